@@ -6,10 +6,10 @@ import time
 import numpy as np
 from pyproj import Transformer
 
-from refgrid.arrays import Window
-from refgrid.georeference.fit import place_by_points
-from refgrid.options import PlacementOptions
-from refgrid.place.base import Target
+from refgrid.adjust.solve import place_by_points
+from refgrid.core.arrays import Window
+from refgrid.model.options import PlacementOptions
+from refgrid.place.placement import Target
 from tests.points.simulation import (
     PIXEL,
     SIZE,

@@ -15,8 +15,8 @@ import psycopg
 import refgrid
 from refgrid.daemon.run import Daemon
 from refgrid.daemon.settings import read_settings
-from refgrid.store import record
-from refgrid.store.cluster import Cluster
+from refgrid.store import daemon_state as record
+from refgrid.store.server.cluster import Cluster
 from tests.operations.world import command, make_layers, write_scenes, write_settings
 from tests.scenes import north_up, write_raster
 

@@ -16,7 +16,7 @@ from rasterio.fill import fillnodata
 from scipy import ndimage
 
 import refgrid
-from refgrid.store.cluster import Cluster
+from refgrid.store.server.cluster import Cluster
 from tests.scenes import north_up, write_raster
 
 COLUMNS = 5000

@@ -15,7 +15,7 @@ import rasterio
 from affine import Affine
 
 import refgrid.database
-from refgrid.store.cluster import Cluster
+from refgrid.store.server.cluster import Cluster
 
 SIDE, CELL, WEST, NORTH = 4480, 0.002, 14.5, 56.0
 RUNS = 9

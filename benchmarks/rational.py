@@ -5,12 +5,12 @@ import time
 import numpy as np
 from pyproj import CRS
 
-from refgrid.arrays import Window
-from refgrid.crs import transformer
-from refgrid.place.base import Target
+from refgrid.adjust.models.rational_inverse import RationalPlacement, fit_rational_inverse
+from refgrid.core.arrays import Window
+from refgrid.core.crs import transformer
 from refgrid.place.geotransform import Geotransform
 from refgrid.place.mesh import PATCH
-from refgrid.place.rational import RationalPlacement, fit_rational_inverse
+from refgrid.place.placement import Target
 
 UTM = CRS("EPSG:32633")
 SIDE = 3072

@@ -12,9 +12,9 @@ from pathlib import Path
 import numpy as np
 
 from refgrid.georeference.choose import choose_placement
-from refgrid.grid import Grid
-from refgrid.layer import Layer
-from refgrid.options import IngestOptions
+from refgrid.model.grid import Grid
+from refgrid.model.layer import Layer
+from refgrid.model.options import IngestOptions
 from refgrid.pipeline.weighing import Weighing
 from refgrid.read.open import open_source
 from tests.swath import peers

@@ -14,7 +14,7 @@ from psycopg.conninfo import conninfo_to_dict, make_conninfo
 
 import refgrid.database
 from refgrid.cli.main import run
-from refgrid.store.cluster import Cluster
+from refgrid.store.server.cluster import Cluster
 
 ROOT = Path(__file__).parent.parent
 

@@ -14,7 +14,7 @@ from psycopg.conninfo import make_conninfo
 
 import refgrid
 from benchmarks.ingest.workloads import BOUNDS, CELL
-from refgrid.store.cluster import Cluster
+from refgrid.store.server.cluster import Cluster
 
 REFGRID = str(Path(sys.executable).with_name("refgrid"))
 

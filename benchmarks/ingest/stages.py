@@ -9,9 +9,9 @@ from benchmarks.ingest import peers
 from benchmarks.ingest.bench import heading, row, run, seconds
 from benchmarks.ingest.workloads import BOUNDS, CELL, scene
 from refgrid.georeference.choose import choose_placement
-from refgrid.grid import Grid
-from refgrid.layer import Layer
-from refgrid.options import IngestOptions
+from refgrid.model.grid import Grid
+from refgrid.model.layer import Layer
+from refgrid.model.options import IngestOptions
 from refgrid.pipeline.weighing import Tally, Weighing
 from refgrid.pipeline.workers import Workers
 from refgrid.read.open import open_source

@@ -15,12 +15,8 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from refgrid.answers import SeriesStep
-    from refgrid.daemon.one_pass import PassReport
-    from refgrid.daemon.run import Daemon
-    from refgrid.database import Database, connect, upgrade
-    from refgrid.demo.run import DemoReport
-    from refgrid.errors import (
+    from refgrid.adjust.models.rational_inverse import RationalInverse, fit_rational_inverse
+    from refgrid.core.errors import (
         DatabaseError,
         DatabaseUnavailableError,
         InputError,
@@ -28,20 +24,24 @@ if TYPE_CHECKING:
         RefgridError,
         UsageError,
     )
-    from refgrid.export.options import ExportOptions, ExportReport, NoDataError
-    from refgrid.export.ortho import ortho
-    from refgrid.export.overlay import overlay
-    from refgrid.georeference.api import Locator, fit
-    from refgrid.grid import Grid
-    from refgrid.inspection import inspect_file
-    from refgrid.layer import Layer, LegendEntry
-    from refgrid.options import IngestOptions, PlacementOptions
-    from refgrid.pipeline.messages import SchedulerError
-    from refgrid.place.rational import RationalInverse, fit_rational_inverse
-    from refgrid.scene import CheckReport, Failure, IngestReport, Scene, SceneOutcome
-    from refgrid.store.cluster import Cluster
-    from refgrid.store.compact import CompactReport
+    from refgrid.daemon.run import Daemon
+    from refgrid.daemon.scan_pass import PassReport
+    from refgrid.database import Database, connect, upgrade
+    from refgrid.demo.run import DemoReport
+    from refgrid.model.export_options import ExportOptions, ExportReport, NoDataError
+    from refgrid.model.grid import Grid
+    from refgrid.model.layer import Layer, LegendEntry
+    from refgrid.model.options import IngestOptions, PlacementOptions
+    from refgrid.model.scene import CheckReport, Failure, IngestReport, Scene, SceneOutcome
+    from refgrid.model.series import SeriesStep
+    from refgrid.pipeline.failures import SchedulerError
+    from refgrid.store.ledger.compact import CompactReport
+    from refgrid.store.server.cluster import Cluster
     from refgrid.store.status import Status
+    from refgrid.tools.inspect import inspect_file
+    from refgrid.tools.locate import Locator, fit
+    from refgrid.tools.ortho import ortho
+    from refgrid.tools.overlay import overlay
 
 __all__ = [
     "CheckReport",
@@ -85,12 +85,12 @@ __all__ = [
 
 # Each name is imported on first use, so that the command line starts quickly.
 _HOMES = {
-    "answers": ("SeriesStep",),
-    "daemon.one_pass": ("PassReport",),
+    "model.series": ("SeriesStep",),
+    "daemon.scan_pass": ("PassReport",),
     "daemon.run": ("Daemon",),
     "database": ("Database", "connect", "upgrade"),
     "demo.run": ("DemoReport",),
-    "errors": (
+    "core.errors": (
         "DatabaseError",
         "DatabaseUnavailableError",
         "InputError",
@@ -98,19 +98,19 @@ _HOMES = {
         "RefgridError",
         "UsageError",
     ),
-    "export.options": ("ExportOptions", "ExportReport", "NoDataError"),
-    "export.ortho": ("ortho",),
-    "export.overlay": ("overlay",),
-    "georeference.api": ("Locator", "fit"),
-    "grid": ("Grid",),
-    "inspection": ("inspect_file",),
-    "layer": ("Layer", "LegendEntry"),
-    "options": ("IngestOptions", "PlacementOptions"),
-    "pipeline.messages": ("SchedulerError",),
-    "place.rational": ("RationalInverse", "fit_rational_inverse"),
-    "scene": ("CheckReport", "Failure", "IngestReport", "Scene", "SceneOutcome"),
-    "store.cluster": ("Cluster",),
-    "store.compact": ("CompactReport",),
+    "model.export_options": ("ExportOptions", "ExportReport", "NoDataError"),
+    "tools.ortho": ("ortho",),
+    "tools.overlay": ("overlay",),
+    "tools.locate": ("Locator", "fit"),
+    "model.grid": ("Grid",),
+    "tools.inspect": ("inspect_file",),
+    "model.layer": ("Layer", "LegendEntry"),
+    "model.options": ("IngestOptions", "PlacementOptions"),
+    "pipeline.failures": ("SchedulerError",),
+    "adjust.models.rational_inverse": ("RationalInverse", "fit_rational_inverse"),
+    "model.scene": ("CheckReport", "Failure", "IngestReport", "Scene", "SceneOutcome"),
+    "store.server.cluster": ("Cluster",),
+    "store.ledger.compact": ("CompactReport",),
     "store.status": ("Status",),
 }
 

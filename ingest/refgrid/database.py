@@ -8,20 +8,20 @@ from typing import TYPE_CHECKING, Any, Self
 from refgrid.api.analysis import Analysis
 from refgrid.api.exports import Exports
 from refgrid.api.operations import Operations
-from refgrid.errors import UsageError
-from refgrid.options import IngestOptions
-from refgrid.progress import Progress, no_progress
-from refgrid.redact import redact
-from refgrid.scene import CheckReport, IngestReport, Scene
-from refgrid.store.connection import Server
-from refgrid.store.schema import ensure_schema
+from refgrid.core.errors import UsageError
+from refgrid.core.progress import Progress, no_progress
+from refgrid.core.redact import redact
+from refgrid.model.options import IngestOptions
+from refgrid.model.scene import CheckReport, IngestReport, Scene
+from refgrid.store.server.connection import Server
+from refgrid.store.server.schema import ensure_schema
 
 if TYPE_CHECKING:
     from pyproj import CRS
 
     from refgrid.demo.run import DemoReport
-    from refgrid.grid import Grid
-    from refgrid.layer import Layer, LegendEntry
+    from refgrid.model.grid import Grid
+    from refgrid.model.layer import Layer, LegendEntry
 
 # A name, "NAME=BAND", several of those, or a mapping from names to bands.
 LayerBands = str | Iterable[str] | Mapping[str, str | int]
@@ -39,7 +39,7 @@ def connect(url: str | None = None) -> "Database":
 
 def upgrade(url: str | None = None) -> tuple[str | None, str]:
     """Migrate a database to this release's schema. Returns the revisions before and after."""
-    from refgrid.store import schema
+    from refgrid.store.server import schema
 
     return schema.upgrade(Server(url))
 
@@ -65,7 +65,7 @@ class Database(Exports, Analysis, Operations):
         self, name: str, bounds: Sequence[float], cell: str | float, crs: "str | int | CRS" = 4326
     ) -> "Grid":
         """Make a grid over west, south, east, north. `cell` is like 0.0025, "9sec" or "250m"."""
-        from refgrid.grid import Grid
+        from refgrid.model.grid import Grid
         from refgrid.store import catalog
 
         return catalog.create_grid(self._server, Grid.from_bounds(name, bounds, cell, crs))
@@ -141,7 +141,7 @@ class Database(Exports, Analysis, Operations):
         Options come as an `IngestOptions`, or as keywords with the names of its fields. A file that
         fails is listed in the report's `failures`, and does not keep the others out.
         """
-        from refgrid.crs import parse_map_crs
+        from refgrid.core.crs import parse_map_crs
         from refgrid.pipeline.ingest import ingest_files
         from refgrid.read.inputs import expand_inputs
 
@@ -155,7 +155,7 @@ class Database(Exports, Analysis, Operations):
             ingest_files(self._server, locations, feeds, options, report, progress)
             return report
 
-        from refgrid.pipeline import automatic
+        from refgrid.pipeline import auto_layers as automatic
 
         try:
             locations, feeds = automatic.make_layers(self._server, locations, options, report)
@@ -171,7 +171,8 @@ class Database(Exports, Analysis, Operations):
         return catalog.scenes(self._server, layer)
 
     def scene(self, id: int) -> Scene:
-        from refgrid.store import catalog, scenes
+        from refgrid.store import catalog
+        from refgrid.store.ledger import scenes
 
         for found in catalog.scenes(self._server, ids=[id]):
             return found
@@ -179,7 +180,7 @@ class Database(Exports, Analysis, Operations):
 
     def remove_scenes(self, ids: Iterable[int]) -> None:
         """Take scenes out, all or none. Every column is then as if they had never been there."""
-        from refgrid.store import scenes
+        from refgrid.store.ledger import scenes
 
         scenes.remove(self._server, set(ids))
 
@@ -190,7 +191,7 @@ class Database(Exports, Analysis, Operations):
 
         With `repair`, a layer that differs is written again from its ledger.
         """
-        from refgrid.store import check
+        from refgrid.store.ledger import check
 
         reports = []
         for checked in self.layers() if layer is None else [self.layer(layer)]:

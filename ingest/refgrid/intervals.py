@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from refgrid.arrays import Floats
+from refgrid.core.arrays import Floats
 
 
 def position_along(bounds: Floats, coordinate: Floats) -> Floats:

@@ -8,7 +8,7 @@ from pyproj import Geod, Transformer
 from rasterio.warp import transform_bounds
 
 from refgrid.georeference.choose import choose_placement
-from refgrid.options import IngestOptions
+from refgrid.model.options import IngestOptions
 from refgrid.pipeline.weighing import Weighing
 from refgrid.read.open import open_source
 from tests.core.truth import expected_cells, stored_cells

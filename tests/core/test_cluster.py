@@ -9,9 +9,9 @@ import time
 import psycopg
 import pytest
 
-from refgrid.errors import DatabaseError
-from refgrid.store.binaries import find_binaries
-from refgrid.store.cluster import Cluster
+from refgrid.core.errors import DatabaseError
+from refgrid.store.server.binaries import find_binaries
+from refgrid.store.server.cluster import Cluster
 
 
 @pytest.fixture

@@ -5,8 +5,8 @@ import pytest
 import shapely
 from pyproj import Geod, Transformer
 
-from refgrid.errors import UsageError
-from refgrid.grid import Grid
+from refgrid.core.errors import UsageError
+from refgrid.model.grid import Grid
 
 NO_CODE = "+proj=laea +lat_0=52 +lon_0=19.5 +ellps=GRS80 +units=m"
 

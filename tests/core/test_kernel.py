@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import shapely
 
-from refgrid.weigh.pieces import Plane, cut
+from refgrid.weigh.overlap import Plane, cut
 from refgrid.weigh.sums import sum_pieces
 from tests.core.truth import overlaps
 

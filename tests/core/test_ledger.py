@@ -10,7 +10,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from refgrid.pipeline.weighing import Weighing
-from refgrid.store.packing import pack, unpack
+from refgrid.store.ledger.codec import pack, unpack
 from refgrid.weigh.sums import CLASS_BITS, Sums
 from tests.core.truth import table_of
 from tests.scenes import north_up, write_raster
@@ -71,7 +71,7 @@ def test_a_tile_that_is_let_go_too_early_still_counts_the_scene_once(
 ):
     first, second = random_scene(tmp_path, 1), random_scene(tmp_path, 2, (1100, 12))
     db.ingest([first, second], "a")
-    monkeypatch.setattr("refgrid.weigh.gather._BUDGET", 0)
+    monkeypatch.setattr("refgrid.weigh.tile_buffer._BUDGET", 0)
     db.ingest(first, "b")
     db.ingest(second, "b")
     assert sql(

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from refgrid.native import native
+from refgrid.core.jit import native
 
 
 def _square(value):
@@ -27,13 +27,13 @@ def test_kept_code_needs_no_compiler_and_a_damaged_file_is_made_again(tmp_path, 
     (kept,) = tmp_path.glob("*.o")
     kept.write_bytes(kept.read_bytes()[:100])
     assert run() == (2, 2.5)
-    monkeypatch.setattr("refgrid.native._compile", None)
+    monkeypatch.setattr("refgrid.core.jit._compile", None)
     assert run() == (2, 2.5)
 
 
 def test_code_that_cannot_be_kept_still_runs(tmp_path, monkeypatch):
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
-    monkeypatch.setattr("refgrid.native._standalone", None)
+    monkeypatch.setattr("refgrid.core.jit._standalone", None)
     assert run() == (2, 2.5)
     assert not list(tmp_path.glob("*.o"))
 

@@ -11,7 +11,7 @@ from hatchling.builders.wheel import WheelBuilder
 
 import refgrid
 from refgrid.store import tables
-from refgrid.store.schema import REVISION, resource_folder
+from refgrid.store.server.schema import REVISION, resource_folder
 
 # Everything that defines the schema, read from the server so that no client version matters.
 DEFINITIONS = """
@@ -78,7 +78,7 @@ def test_a_newer_schema_is_refused(cli, sql):
 
 
 def test_an_older_schema_asks_for_an_upgrade(cli, db, monkeypatch):
-    monkeypatch.setattr("refgrid.store.schema.REVISION", "9999")
+    monkeypatch.setattr("refgrid.store.server.schema.REVISION", "9999")
     assert "refgrid db upgrade" in cli("grid", "list", code=1).err
 
 

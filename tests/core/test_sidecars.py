@@ -8,8 +8,8 @@ import pytest
 import rasterio
 from pyproj import CRS
 
-from refgrid.arrays import Window
-from refgrid.errors import InputError
+from refgrid.core.arrays import Window
+from refgrid.core.errors import InputError
 from refgrid.read.open import open_source
 from tests.scenes import north_up, write_raster
 

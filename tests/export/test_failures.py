@@ -5,8 +5,8 @@ from contextlib import contextmanager
 import numpy as np
 import pytest
 
-from refgrid.errors import DatabaseUnavailableError, RefgridError
-from refgrid.export.atomic import atomic_file
+from refgrid.core.atomic import atomic_file
+from refgrid.core.errors import DatabaseUnavailableError, RefgridError
 from tests.export.oracle import read
 
 EXTENSIONS = ["tif", "png", "nc", "gpkg", "parquet", "csv"]

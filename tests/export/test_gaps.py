@@ -6,10 +6,10 @@ from pyproj import Geod
 from rasterio.fill import fillnodata
 from scipy import ndimage
 
-from refgrid.arrays import Window
-from refgrid.export.kriging import ground_places, krige
-from refgrid.export.variogram import Variogram, fit_variogram
-from refgrid.grid import Grid
+from refgrid.core.arrays import Window
+from refgrid.export.cube.kriging import ground_places, krige
+from refgrid.export.cube.variogram import Variogram, fit_variogram
+from refgrid.model.grid import Grid
 from tests.export.oracle import read
 
 _ = np.nan

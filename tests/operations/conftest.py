@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from refgrid.store.cluster import Cluster
+from refgrid.store.server.cluster import Cluster
 from tests.operations.world import make_layers
 
 

@@ -8,8 +8,8 @@ import psycopg
 import pytest
 
 import refgrid.database
-from refgrid.errors import DatabaseUnavailableError, NotFoundError, RefgridError
-from refgrid.export.options import NoDataError
+from refgrid.core.errors import DatabaseUnavailableError, NotFoundError, RefgridError
+from refgrid.model.export_options import NoDataError
 from tests.operations.world import (
     BANDS,
     assert_holds,

@@ -17,8 +17,8 @@ import rasterio
 from prometheus_client.parser import text_string_to_metric_families
 
 import refgrid.database
-from refgrid.daemon.reader import Reader
 from refgrid.daemon.run import Daemon
+from refgrid.daemon.supervisor import Reader
 from tests.operations.world import (
     BANDS,
     assert_holds,
@@ -175,7 +175,7 @@ def test_a_file_that_hangs_or_crashes_the_reader_blocks_nothing(world, sql, tmp_
         # Opening a pipe returns once the other end is open: the reader is then at that file.
         with (folder / "b.tfw").open("w"):
             for child in psutil.Process().children():
-                if "refgrid.daemon.child" in child.cmdline():
+                if "refgrid.daemon.worker" in child.cmdline():
                     child.send_signal(signal.SIGSEGV)
                     wait_until(lambda: not child.is_running())  # noqa: B023
 

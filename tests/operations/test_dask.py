@@ -5,13 +5,15 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from refgrid.errors import DatabaseError
-from refgrid.options import IngestOptions
-from refgrid.pipeline import remote, tasks
-from refgrid.pipeline.messages import SchedulerError
+from refgrid.core.errors import DatabaseError
+from refgrid.model.options import IngestOptions
+from refgrid.pipeline.dask import client as remote
+from refgrid.pipeline.dask import tasks
+from refgrid.pipeline.failures import SchedulerError
 from refgrid.pipeline.request import Request
-from refgrid.store import ledger, staging
-from refgrid.store.connection import Server
+from refgrid.store.ledger import entries as ledger
+from refgrid.store.ledger import staging
+from refgrid.store.server.connection import Server
 from tests.operations.world import (
     LAYER_FLAGS,
     assert_holds,

@@ -5,9 +5,9 @@ import shutil
 
 import pytest
 
-from refgrid.errors import DatabaseError
-from refgrid.pipeline.messages import explain
-from refgrid.store.cluster import Cluster
+from refgrid.core.errors import DatabaseError
+from refgrid.pipeline.failures import explain
+from refgrid.store.server.cluster import Cluster
 from tests.operations.world import write_scene
 
 

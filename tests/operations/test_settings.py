@@ -9,7 +9,7 @@ import typer
 from refgrid.cli.main import build_app
 from refgrid.daemon import settings as settings_module
 from refgrid.daemon.settings import read_settings
-from refgrid.options import IngestOptions
+from refgrid.model.options import IngestOptions
 from tests.operations.world import write_settings
 
 

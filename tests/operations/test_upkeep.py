@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 
 import refgrid.database
-from refgrid.errors import DatabaseError
-from refgrid.store.binaries import find_binaries
-from refgrid.store.cluster import Cluster
+from refgrid.core.errors import DatabaseError
+from refgrid.store.server.binaries import find_binaries
+from refgrid.store.server.cluster import Cluster
 from tests.operations.world import (
     BANDS,
     LAYER_FLAGS,

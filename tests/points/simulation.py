@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from pyproj import CRS
 
-from refgrid.errors import InputError
-from refgrid.georeference.fit import place_by_points, plane_candidates, survey_points
-from refgrid.options import PlacementOptions
-from refgrid.read.points.common import make_points
+from refgrid.adjust.solve import place_by_points, plane_candidates, survey_points
+from refgrid.core.errors import InputError
+from refgrid.model.options import PlacementOptions
+from refgrid.read.gcps.context import make_points
 
 SIZE = (2000, 1500)
 PIXEL = 10.0

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-from refgrid.errors import InputError
-from refgrid.georeference.fit import place_by_points
-from refgrid.options import PlacementOptions
-from refgrid.read.points.common import make_points
+from refgrid.adjust.solve import place_by_points
+from refgrid.core.errors import InputError
+from refgrid.model.options import PlacementOptions
+from refgrid.read.gcps.context import make_points
 from tests.points.simulation import (
     PIXEL,
     SIZE,

@@ -3,8 +3,8 @@ import pytest
 from matplotlib.image import imread
 from pyproj import Transformer
 
-import refgrid.georeference.api as api
-from refgrid.options import PlacementOptions
+import refgrid.tools.locate as api
+from refgrid.model.options import PlacementOptions
 from tests.points.simulation import lattice
 from tests.scenes import north_up
 

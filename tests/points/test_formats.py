@@ -5,10 +5,10 @@ from affine import Affine
 from pyproj import CRS, Transformer
 from rasterio.control import GroundControlPoint
 
-from refgrid.errors import InputError
-from refgrid.options import IngestOptions, PlacementOptions
-from refgrid.read import control_points
-from refgrid.read.control_points import find_points
+from refgrid.core.errors import InputError
+from refgrid.model.options import IngestOptions, PlacementOptions
+from refgrid.read.gcps import find as control_points
+from refgrid.read.gcps.find import find_points
 from refgrid.read.open import open_source
 
 UTM = CRS("EPSG:32633")

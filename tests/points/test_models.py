@@ -7,14 +7,14 @@ import pytest
 from pyproj import CRS, Geod, Transformer
 from scipy.interpolate import LinearNDInterpolator
 
-from refgrid.arrays import Window
-from refgrid.errors import InputError
-from refgrid.georeference import fit
-from refgrid.georeference.fit import place_by_points, plane_candidates, survey_points
-from refgrid.options import PlacementOptions
-from refgrid.place import spline
-from refgrid.place.base import Target
-from refgrid.place.candidate import Candidate
+from refgrid.adjust import solve as fit
+from refgrid.adjust.estimator import Candidate
+from refgrid.adjust.models import tps as spline
+from refgrid.adjust.solve import place_by_points, plane_candidates, survey_points
+from refgrid.core.arrays import Window
+from refgrid.core.errors import InputError
+from refgrid.model.options import PlacementOptions
+from refgrid.place.placement import Target
 from tests.points.simulation import SIZE, lattice, points_of, true_map
 
 MODELS = ("conformal", "affine", "projective", "poly2", "poly3", "tps", "tin")

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from pyproj import Transformer
 
-from refgrid.place.rational import RationalInverse, fit_rational_inverse
+from refgrid.adjust.models.rational_inverse import RationalInverse, fit_rational_inverse
 from tests.points.published import BYCHAWSKI, ERS2, KRASOVSKY, QUADRATIC, TILTED, TILTED_CHECKS
 
 

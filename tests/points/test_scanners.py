@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from pyproj import CRS, Geod
 
-from refgrid.georeference.fit import place_by_points
-from refgrid.options import PlacementOptions
-from refgrid.place.scanner import CrossTrack
+from refgrid.adjust.models.scanner import CrossTrack
+from refgrid.adjust.solve import place_by_points
+from refgrid.model.options import PlacementOptions
 from tests.points.simulation import lattice, points_of
 
 SIZE = (2048, 2400)

@@ -3,7 +3,7 @@ import psycopg
 import pytest
 
 import refgrid.database
-from refgrid.errors import DatabaseError
+from refgrid.core.errors import DatabaseError
 from tests.sql.layers import filled_layer, ingest
 
 ZONE = "'SRID=4326;POLYGON((14.1 50.1, 14.2 50.1, 14.2 50.2, 14.1 50.1))'"

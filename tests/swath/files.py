@@ -4,8 +4,8 @@ import netCDF4
 import numpy as np
 from pyproj import Geod
 
-from refgrid.arrays import Window
-from refgrid.options import IngestOptions
+from refgrid.core.arrays import Window
+from refgrid.model.options import IngestOptions
 from refgrid.read.open import open_source
 
 RADIUS = 6371e3

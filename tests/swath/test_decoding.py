@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from refgrid.read.times import time_in_name
+from refgrid.read.acquisition_time import time_in_name
 from tests.scenes import north_up, write_raster
 from tests.swath.files import read
 

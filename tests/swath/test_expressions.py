@@ -3,8 +3,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from pyproj import Transformer
 
-from refgrid.errors import InputError, UsageError
-from refgrid.options import ReadOptions
+from refgrid.core.errors import InputError, UsageError
+from refgrid.model.options import ReadOptions
 from refgrid.read.open import open_source
 from tests.scenes import north_up, write_raster
 from tests.swath.files import (

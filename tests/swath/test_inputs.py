@@ -14,8 +14,8 @@ import pytest
 import rasterio
 from numpy.testing import assert_array_equal
 
-from refgrid.errors import InputError
-from refgrid.options import ReadOptions
+from refgrid.core.errors import InputError
+from refgrid.model.options import ReadOptions
 from refgrid.read.inputs import expand_inputs, file_name
 from refgrid.read.open import open_source
 from tests.scenes import north_up, write_raster

@@ -8,11 +8,11 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from pyproj import CRS, Transformer
 
-from refgrid.errors import InputError
+from refgrid.core.errors import InputError
+from refgrid.core.units import same_units
 from refgrid.georeference.choose import choose_placement
-from refgrid.options import IngestOptions
+from refgrid.model.options import IngestOptions
 from refgrid.read.open import open_source
-from refgrid.units import same_units
 from tests.swath.files import LAT, LON, axes, first_image, read, whole, write_netcdf, write_row
 
 nan = np.nan

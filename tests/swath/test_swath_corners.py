@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from refgrid.arrays import Window
-from refgrid.errors import InputError, UsageError
+from refgrid.core.arrays import Window
+from refgrid.core.errors import InputError, UsageError
 from refgrid.georeference.choose import choose_placement
-from refgrid.options import IngestOptions
-from refgrid.place.base import Target
+from refgrid.model.options import IngestOptions
+from refgrid.place.placement import Target
 from refgrid.read.open import open_source
 from tests.scenes import north_up, write_raster
 from tests.swath.files import (

@@ -7,12 +7,12 @@ import pytest
 from pyproj import Transformer
 from scipy.spatial.transform import Rotation
 
-from refgrid.errors import InputError
-from refgrid.georeference.api import Locator
-from refgrid.options import PlacementOptions
-from refgrid.place.lens import Lens
-from refgrid.read.cameras import read_interior
-from refgrid.read.orientations import read_pose
+from refgrid.core.errors import InputError
+from refgrid.model.options import PlacementOptions
+from refgrid.place.sensors.distortion import Lens
+from refgrid.read.orientation.exterior import read_pose
+from refgrid.read.orientation.interior import read_interior
+from refgrid.tools.locate import Locator
 from tests.terrain.simulation import CRS, EAST, NORTH, Photo, flags, pixel_error
 
 HEADER, ROW = "filename,x,y,z,omega,phi,kappa", "a.1,500100.25,4200900.5,900.5,1.5,-2.25,90.5"

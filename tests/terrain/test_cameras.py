@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from pyproj import Transformer
 
-from refgrid.georeference.api import Locator, fit
-from refgrid.options import PlacementOptions
+from refgrid.model.options import PlacementOptions
+from refgrid.tools.locate import Locator, fit
 from tests.terrain.simulation import (
     CRS,
     EAST,

@@ -8,12 +8,12 @@ import rasterio
 from pyproj import CRS as Crs
 from pyproj import Transformer
 
-from refgrid.arrays import Window
-from refgrid.georeference.api import Locator, placed_image
-from refgrid.options import PlacementOptions
-from refgrid.place import sightlines
-from refgrid.place.base import Target
+from refgrid.core.arrays import Window
+from refgrid.model.options import PlacementOptions
+from refgrid.place.placement import Target
+from refgrid.place.terrain import rays as sightlines
 from refgrid.read.dem import DemFile
+from refgrid.tools.locate import Locator, placed_image
 from tests.scenes import north_up, write_raster
 from tests.terrain.simulation import (
     CRS,

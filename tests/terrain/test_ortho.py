@@ -12,9 +12,9 @@ import shapely
 from affine import Affine
 from pyproj import Transformer
 
-from refgrid.export import resample
-from refgrid.export.ortho import ortho
-from refgrid.options import PlacementOptions
+from refgrid.model.options import PlacementOptions
+from refgrid.tools import ortho_resample as resample
+from refgrid.tools.ortho import ortho
 from tests.scenes import north_up, write_raster
 from tests.terrain.simulation import CRS, EAST, NORTH, Land, Photo, flags, wall, write_points
 from tests.terrain.test_rpc import by_gdal, simulated_rpc

@@ -7,9 +7,9 @@ from pyproj import Transformer
 from rasterio.rpc import RPC
 from rasterio.transform import RPCTransformer
 
-from refgrid.georeference import heights
-from refgrid.georeference.api import Locator, fit
-from refgrid.options import PlacementOptions
+from refgrid.georeference import vertical_datum as heights
+from refgrid.model.options import PlacementOptions
+from refgrid.tools.locate import Locator, fit
 from tests.scenes import north_up, write_raster
 from tests.terrain.simulation import CRS, EAST, NORTH, write_points
 

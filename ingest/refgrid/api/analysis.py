@@ -4,10 +4,10 @@ from datetime import date
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from refgrid.answers import SeriesStep
 from refgrid.api.base import Methods
-from refgrid.errors import UsageError
-from refgrid.progress import Progress, no_progress
+from refgrid.core.errors import UsageError
+from refgrid.core.progress import Progress, no_progress
+from refgrid.model.series import SeriesStep
 
 if TYPE_CHECKING:
     from geopandas import GeoDataFrame, GeoSeries
@@ -20,8 +20,9 @@ class Analysis(Methods):
         self, layer: str, x: float, y: float, crs: "str | int | CRS" = 4326
     ) -> list[SeriesStep]:
         """The periods of the cell at a point, oldest first. Empty where nothing was seen."""
-        from refgrid.crs import parse_crs, transformer
-        from refgrid.store import lookup, questions
+        from refgrid.core.crs import parse_crs, transformer
+        from refgrid.store import lookup
+        from refgrid.store import queries as questions
 
         with self._server.connect() as connection:
             found = lookup.layer(connection, layer)
@@ -84,7 +85,7 @@ class Analysis(Methods):
 
         `to` makes the project for the layer's view in that CRS.
         """
-        from refgrid.export import qgis
+        from refgrid.export.formats import qgis
 
         if out is not None:
             return [qgis.write_style(self._server, layer, out, _map_crs(to) if to else None)]
@@ -94,13 +95,13 @@ class Analysis(Methods):
 
     def grant(self, role: str, *, write: bool = False) -> None:
         """Let an existing role read, or also ingest into, all present and future layers."""
-        from refgrid.store import roles
+        from refgrid.store.server import roles
 
         roles.grant(self._server, role, write)
 
 
 def _map_crs(to: "str | int | CRS") -> "CRS":
-    from refgrid.crs import horizontal, parse_crs
+    from refgrid.core.crs import horizontal, parse_crs
 
     crs = horizontal(parse_crs(to, "--to"))
     if not (crs.is_geographic or crs.is_projected):

@@ -1,6 +1,6 @@
 """What every group of methods stands on."""
 
-from refgrid.store.connection import Server
+from refgrid.store.server.connection import Server
 
 
 class Methods:

@@ -7,12 +7,18 @@ from datetime import date
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from refgrid.answers import SeriesStep
 from refgrid.api.analysis import Analysis
 from refgrid.api.base import Methods
-from refgrid.errors import UsageError
-from refgrid.export.options import ExportOptions, ExportReport, NoDataError, as_list, day_range
-from refgrid.progress import Progress, no_progress
+from refgrid.core.errors import UsageError
+from refgrid.core.progress import Progress, no_progress
+from refgrid.model.export_options import (
+    ExportOptions,
+    ExportReport,
+    NoDataError,
+    as_list,
+    day_range,
+)
+from refgrid.model.series import SeriesStep
 
 if TYPE_CHECKING:
     import geopandas
@@ -35,14 +41,14 @@ class Exports(Methods):
 
         Options come as an `ExportOptions`, or as keywords with the names of its fields.
         """
-        from refgrid.export.files import export
+        from refgrid.export.dispatch import export
 
         options = replace(options or ExportOptions(), **more_options)
         return export(self._server, as_list(layers), Path(out), options, progress)
 
     def to_xarray(self, layers: str | Sequence[str], **options: Any) -> "xarray.Dataset":
         """What an export to .nc would hold, in memory. It takes the options of `export`."""
-        from refgrid.export.netcdf import to_xarray
+        from refgrid.export.formats.netcdf import to_xarray
 
         with self._plan(layers, "netcdf", options) as plan:
             return to_xarray(plan)
@@ -51,7 +57,7 @@ class Exports(Methods):
         self, layers: str | Sequence[str], **options: Any
     ) -> "geopandas.GeoDataFrame":
         """What an export to .parquet would hold, in memory. It takes the options of `export`."""
-        from refgrid.export.table import to_geodataframe
+        from refgrid.export.formats.table import to_geodataframe
 
         with self._plan(layers, "geoparquet", options) as plan:
             return to_geodataframe(plan)
@@ -76,7 +82,7 @@ class Exports(Methods):
         title: str | None = None,
     ) -> dict[str, list[SeriesStep]]:
         """Plot the periods of the cell at a point to a PNG, and return them by layer."""
-        from refgrid.export.series_plot import plot_series
+        from refgrid.export.maps.series_plot import plot_series
         from refgrid.store import lookup
 
         first, last = day_range(since, until)

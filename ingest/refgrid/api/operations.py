@@ -4,10 +4,10 @@ from datetime import date, datetime
 from typing import TYPE_CHECKING
 
 from refgrid.api.base import Methods
-from refgrid.progress import Progress, no_progress
+from refgrid.core.progress import Progress, no_progress
 
 if TYPE_CHECKING:
-    from refgrid.store.compact import CompactReport
+    from refgrid.store.ledger.compact import CompactReport
     from refgrid.store.status import Status
 
 
@@ -26,8 +26,9 @@ class Operations(Methods):
         They stay listed and counted, but can no longer be removed or replaced. A scene with no
         time goes by when it was ingested.
         """
-        from refgrid.read.times import parse_time
-        from refgrid.store import compact, lookup
+        from refgrid.read.acquisition_time import parse_time
+        from refgrid.store import lookup
+        from refgrid.store.ledger import compact
 
         time = parse_time(before, "--before")
         with self._server.connect() as connection:

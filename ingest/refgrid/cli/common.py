@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from refgrid.errors import RefgridError, UsageError
-from refgrid.progress import Progress, no_progress
+from refgrid.core.errors import RefgridError, UsageError
+from refgrid.core.progress import Progress, no_progress
 
 if TYPE_CHECKING:
     from refgrid.database import Database

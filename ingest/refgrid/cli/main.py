@@ -12,8 +12,8 @@ from collections.abc import Sequence
 import typer
 
 from refgrid.cli import commands
-from refgrid.errors import RefgridError, UsageError
-from refgrid.redact import redact
+from refgrid.core.errors import RefgridError, UsageError
+from refgrid.core.redact import redact
 
 log = logging.getLogger("refgrid")
 

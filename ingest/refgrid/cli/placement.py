@@ -3,7 +3,7 @@
 from typing import Annotated
 
 from refgrid.cli.common import option, option_group, pairs
-from refgrid.options import PLANE_MODELS, SENSOR_KEYS, TERRAIN_MODELS, PlacementOptions
+from refgrid.model.options import PLANE_MODELS, SENSOR_KEYS, TERRAIN_MODELS, PlacementOptions
 
 _MODELS = ", ".join(("auto", *PLANE_MODELS, *TERRAIN_MODELS))
 

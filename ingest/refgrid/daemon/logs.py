@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import UTC, datetime
 
-from refgrid.pipeline.messages import printable
+from refgrid.pipeline.failures import printable
 
 _FIELDS = ("file", "layer", "status", "scenes")
 # A file's name must not be able to forge a line, or to steer a terminal.

@@ -19,9 +19,9 @@ from prometheus_client import (
 )
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
-from refgrid.daemon.vitals import Vitals
-from refgrid.errors import RefgridError
-from refgrid.redact import redact
+from refgrid.core.errors import RefgridError
+from refgrid.core.redact import redact
+from refgrid.daemon.state import Vitals
 
 log = logging.getLogger(__name__)
 

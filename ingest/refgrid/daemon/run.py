@@ -5,14 +5,15 @@ import time
 from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 
-from refgrid.daemon.one_pass import Folder, Pass, PassReport
-from refgrid.daemon.reader import Reader
+from refgrid.core.errors import DatabaseError, DatabaseUnavailableError, NotFoundError, RefgridError
+from refgrid.daemon.scan_pass import Folder, Pass, PassReport
 from refgrid.daemon.settings import read_settings
-from refgrid.daemon.vitals import Vitals
-from refgrid.errors import DatabaseError, DatabaseUnavailableError, NotFoundError, RefgridError
-from refgrid.store import record, staging
-from refgrid.store.connection import Server
-from refgrid.store.schema import ensure_schema
+from refgrid.daemon.state import Vitals
+from refgrid.daemon.supervisor import Reader
+from refgrid.store import daemon_state as record
+from refgrid.store.ledger import staging
+from refgrid.store.server.connection import Server
+from refgrid.store.server.schema import ensure_schema
 
 log = logging.getLogger(__name__)
 

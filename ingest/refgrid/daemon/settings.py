@@ -9,15 +9,15 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
-from refgrid.daemon.folder import Watch
-from refgrid.daemon.table import Table
+from refgrid.core.errors import InputError, UsageError
+from refgrid.daemon.arrivals import Watch
+from refgrid.daemon.toml_values import Table
 from refgrid.database import layer_bands
-from refgrid.errors import InputError, UsageError
-from refgrid.export.options import ExportOptions, as_list, format_of
-from refgrid.options import IngestOptions
-from refgrid.pipeline.paths import local_files, whole_path, with_whole_paths
-from refgrid.read.text import read_text
-from refgrid.read.times import parse_time
+from refgrid.model.export_options import ExportOptions, as_list, format_of
+from refgrid.model.options import IngestOptions
+from refgrid.pipeline.option_paths import local_files, whole_path, with_whole_paths
+from refgrid.read.acquisition_time import parse_time
+from refgrid.read.text.encoding import read_text
 
 LOG_FORMATS = ("plain", "json")
 
@@ -175,14 +175,14 @@ def _check_texts(options: IngestOptions) -> None:
         if text not in (None, "local"):
             _check_crs(text, key)
     if options.keep is not None:
-        from refgrid.read.expression import parse
+        from refgrid.read.bandmath.parser import parse
 
         try:
             parse(options.keep)
         except UsageError as error:
             raise UsageError(f"keep: {error}") from None
     if options.companions or options.sibling:
-        from refgrid.read.companions import companion_locations
+        from refgrid.read.bandmath.companions import companion_locations
 
         companion_locations("", options)
     if bool(options.lat) != bool(options.lon):
@@ -190,7 +190,7 @@ def _check_texts(options: IngestOptions) -> None:
 
 
 def _check_crs(text: Any, key: str) -> None:
-    from refgrid.crs import parse_crs
+    from refgrid.core.crs import parse_crs
 
     parse_crs(text, key)
 

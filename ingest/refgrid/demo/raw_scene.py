@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import rasterio
 
-from refgrid.arrays import Floats
+from refgrid.core.arrays import Floats
 from refgrid.demo.truth import Truth
 
 _WIDTH, _HEIGHT = 480, 400

@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 from psycopg.rows import dict_row
 
-from refgrid.arrays import Floats
+from refgrid.core.arrays import Floats
+from refgrid.core.errors import UsageError
+from refgrid.core.progress import Progress, no_progress
 from refgrid.database import Database
 from refgrid.demo import scenes
 from refgrid.demo.raw_scene import write_raw_scene
 from refgrid.demo.tilted_photo import write_tilted_photo
 from refgrid.demo.truth import CLASSES, Truth
-from refgrid.errors import UsageError
-from refgrid.grid import Grid
-from refgrid.progress import Progress, no_progress
-from refgrid.store.connection import Server
+from refgrid.model.grid import Grid
+from refgrid.store.server.connection import Server
 
 log = logging.getLogger(__name__)
 

@@ -9,7 +9,7 @@ from affine import Affine
 from pyproj import Transformer
 from scipy.ndimage import gaussian_filter
 
-from refgrid.arrays import Floats
+from refgrid.core.arrays import Floats
 from refgrid.demo.truth import CLASSES, Truth
 
 CRS = "EPSG:32616"

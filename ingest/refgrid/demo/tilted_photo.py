@@ -9,9 +9,9 @@ import rasterio
 from affine import Affine
 from pyproj import CRS, Transformer
 
-from refgrid.arrays import Floats
+from refgrid.core.arrays import Floats
 from refgrid.demo.truth import Truth
-from refgrid.place.camera import rotation_from_opk
+from refgrid.place.sensors.frame_camera import rotation_from_opk
 
 _WIDTH, _HEIGHT, _FOCAL = 360, 270, 480.0  # pixels
 _ANGLES = (35.0, 0.0, 12.0)  # omega, phi, kappa

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib import cbook
 from scipy.interpolate import RectBivariateSpline
 
-from refgrid.arrays import Floats
+from refgrid.core.arrays import Floats
 
 # The height at which each class but the first begins, with every class's name and colour.
 CLASS_HEIGHTS = (400.0, 550.0, 750.0)

@@ -13,14 +13,16 @@ from typing import TypeVar
 
 import numpy as np
 
-from refgrid.arrays import Bools, Floats, Window
-from refgrid.cores import all_cores
-from refgrid.crs import crs_label
-from refgrid.errors import UsageError
-from refgrid.export import layout
-from refgrid.export.bands import Band, choose_columns, main_column
-from refgrid.export.cells import Cells, blank, block_side, moved, whole_grid, widened
-from refgrid.export.options import (
+from refgrid.core.arrays import Bools, Floats, Window
+from refgrid.core.crs import crs_label
+from refgrid.core.errors import UsageError
+from refgrid.core.parallel import all_cores
+from refgrid.core.progress import Progress
+from refgrid.export import output_grid as layout
+from refgrid.export.columns import Band, choose_columns, main_column
+from refgrid.export.cube.protocol import Cells, blank, block_side, moved, whole_grid, widened
+from refgrid.export.cube.stored import Days, StoredCells
+from refgrid.model.export_options import (
     FILL_DISTANCE,
     TABLES,
     ExportOptions,
@@ -29,11 +31,9 @@ from refgrid.export.options import (
     day_range,
     fill_sight,
 )
-from refgrid.export.stored import Days, StoredCells
-from refgrid.grid import Grid
-from refgrid.layer import ALL_TIME, PERIODS, Layer
-from refgrid.progress import Progress
-from refgrid.store.connection import Server
+from refgrid.model.grid import Grid
+from refgrid.model.layer import ALL_TIME, PERIODS, Layer
+from refgrid.store.server.connection import Server
 from refgrid.store.snapshot import Selection, Snapshot, snapshot
 
 log = logging.getLogger(__name__)
@@ -241,7 +241,7 @@ class Plan:
         """A layer's values, and where the output's first pixel lies among them."""
         cells: Cells = stored
         if self.options.fill:
-            from refgrid.export.fill import Filled
+            from refgrid.export.cube.fill import Filled
 
             self._progress(f"Preparing to fill {stored.layer.name}", 0, 0)
             cells = filled = Filled(stored, self.options.fill, self._reach)
@@ -249,7 +249,7 @@ class Plan:
                 self.variograms[stored.layer.name] = filled.variogram._asdict()
         if offset := layout.offset_on(self.grid, stored.grid):
             return cells, offset
-        from refgrid.export.regrid import Regridded
+        from refgrid.export.cube.regrid import Regridded
 
         tolerance = _PICTURE_TOLERANCE if kind == "picture" else _TOLERANCE
         return Regridded(cells, self.grid, tolerance), (0, 0)

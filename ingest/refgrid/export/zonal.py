@@ -12,16 +12,17 @@ import pyarrow as pa
 import pyogrio
 import shapely
 
-from refgrid.crs import horizontal
-from refgrid.errors import UsageError
-from refgrid.export.atomic import atomic_file
-from refgrid.export.options import day_range
-from refgrid.export.table_files import GEOMETRY, write_batches
-from refgrid.grid import Grid
-from refgrid.progress import Progress
-from refgrid.store import lookup, questions
+from refgrid.core.atomic import atomic_file
+from refgrid.core.crs import horizontal
+from refgrid.core.errors import UsageError
+from refgrid.core.progress import Progress
+from refgrid.model.export_options import day_range
+from refgrid.model.grid import Grid
+from refgrid.store import lookup
+from refgrid.store import queries as questions
 from refgrid.store.catalog import known_srid
-from refgrid.store.connection import Connection, Server
+from refgrid.store.server.connection import Connection, Server
+from refgrid.write.arrow import GEOMETRY, write_batches
 
 log = logging.getLogger(__name__)
 

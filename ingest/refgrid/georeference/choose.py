@@ -5,13 +5,13 @@ Each way of placing is imported only when it is taken, which keeps a plain inges
 
 import logging
 
-from refgrid.crs import parse_crs
-from refgrid.errors import InputError, UsageError
-from refgrid.options import PLANE_MODELS, TERRAIN_MODELS, PlacementOptions
-from refgrid.place.base import Placement
+from refgrid.core.crs import parse_crs
+from refgrid.core.errors import InputError, UsageError
+from refgrid.model.options import PLANE_MODELS, TERRAIN_MODELS, PlacementOptions
 from refgrid.place.geotransform import Geotransform
-from refgrid.read.image import Georeferencing, Image
+from refgrid.place.placement import Placement
 from refgrid.read.inputs import file_name
+from refgrid.read.source import Georeferencing, Image
 
 log = logging.getLogger(__name__)
 
@@ -30,7 +30,7 @@ def choose_placement(image: Image | None, options: PlacementOptions) -> Placemen
             )
         placement = place_flat(image, options)
     elif terrain or options.model in TERRAIN_MODELS or (own.rpcs and not own.geotransform):
-        from refgrid.georeference.terrain import place_over_terrain
+        from refgrid.georeference.from_sensor import place_over_terrain
 
         placement = place_over_terrain(image, options)
     else:
@@ -45,7 +45,7 @@ def place_flat(image: Image | None, options: PlacementOptions) -> Placement:
     own = Georeferencing() if image is None else image.georeferencing
     if image is not None and options.gcps is None and options.model not in PLANE_MODELS:
         if own.arrays is not None:
-            from refgrid.georeference.arrays import place_by_arrays
+            from refgrid.georeference.from_coordinates import place_by_arrays
 
             return place_by_arrays(image, options)
         if own.geotransform is not None and options.crs is not None:
@@ -54,8 +54,8 @@ def place_flat(image: Image | None, options: PlacementOptions) -> Placement:
         if own.geotransform is not None and own.crs is not None:
             return Geotransform(own.geotransform, own.crs)
 
-    from refgrid.georeference.fit import place_by_points
-    from refgrid.read.control_points import find_points
+    from refgrid.adjust.solve import place_by_points
+    from refgrid.read.gcps.find import find_points
 
     if points := find_points(image, options):
         if image is None:
@@ -81,8 +81,8 @@ def _with_rational_inverse(
     placement: Placement, image: Image | None, options: PlacementOptions
 ) -> Placement:
     """The rational inverse where it meets the tolerance; else the exact one, with a warning."""
-    from refgrid.place.rational import RationalPlacement
-    from refgrid.place.warp import WarpPlacement
+    from refgrid.adjust.models.rational_inverse import RationalPlacement
+    from refgrid.adjust.models.transform import WarpPlacement
 
     if image is None:
         raise UsageError("the rational inverse is fitted to an image's extent. Name the image too.")

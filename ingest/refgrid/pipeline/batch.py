@@ -6,14 +6,14 @@ from contextlib import contextmanager
 from datetime import datetime
 from typing import Any
 
-from refgrid.errors import InputError
-from refgrid.layer import Layer
-from refgrid.read.times import time_in_name
-from refgrid.scene import Failure, IngestReport, SceneOutcome
-from refgrid.store import scenes, staging
-from refgrid.store.connection import Connection, Server
-from refgrid.store.fold import Fold, folding
-from refgrid.store.scenes import NewScene, Twin
+from refgrid.core.errors import InputError
+from refgrid.model.layer import Layer
+from refgrid.model.scene import Failure, IngestReport, SceneOutcome
+from refgrid.read.acquisition_time import time_in_name
+from refgrid.store.ledger import scenes, staging
+from refgrid.store.ledger.fold import Fold, folding
+from refgrid.store.ledger.scenes import NewScene, Twin
+from refgrid.store.server.connection import Connection, Server
 
 log = logging.getLogger(__name__)
 

@@ -4,21 +4,21 @@ from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, closing, nullcontext
 from typing import TYPE_CHECKING
 
-from refgrid.errors import UsageError
-from refgrid.options import IngestOptions
+from refgrid.core.errors import UsageError
+from refgrid.core.progress import Progress
+from refgrid.model.options import IngestOptions
+from refgrid.model.scene import IngestReport
 from refgrid.pipeline.batch import Batch
+from refgrid.pipeline.failures import SchedulerError, explain, printable
 from refgrid.pipeline.local import LocalStager
-from refgrid.pipeline.messages import SchedulerError, explain, printable
 from refgrid.pipeline.request import Feed, Request
-from refgrid.progress import Progress
 from refgrid.read.inputs import file_name
-from refgrid.scene import IngestReport
-from refgrid.store import staging
-from refgrid.store.connection import Server, is_database_error
-from refgrid.store.scenes import NewScene
+from refgrid.store.ledger import staging
+from refgrid.store.ledger.scenes import NewScene
+from refgrid.store.server.connection import Server, is_database_error
 
 if TYPE_CHECKING:
-    from refgrid.pipeline.remote import DaskStager
+    from refgrid.pipeline.dask.client import DaskStager
 
 # Wraps the reading of each location. If it raises, nothing of that file is stored.
 Guard = Callable[[str], AbstractContextManager[object]]
@@ -43,7 +43,7 @@ def ingest_files(
         batch = Batch(server, connection, request.layers, options.replace, report)
         stager: LocalStager | DaskStager
         if options.scheduler:
-            from refgrid.pipeline import remote
+            from refgrid.pipeline.dask import client as remote
 
             stager = remote.DaskStager(server.url, connection, batch, request, progress, locations)
         else:

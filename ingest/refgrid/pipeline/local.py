@@ -5,17 +5,17 @@ from contextlib import ExitStack, closing, nullcontext
 from functools import cache
 from itertools import groupby
 
+from refgrid.core.progress import Progress
 from refgrid.pipeline.batch import Batch
 from refgrid.pipeline.request import Contents, Request, describe, tile_rows
 from refgrid.pipeline.weighing import Tally, Weighing
 from refgrid.pipeline.workers import Workers
-from refgrid.progress import Progress
-from refgrid.read.image import Source
 from refgrid.read.open import open_source
-from refgrid.store import ledger
-from refgrid.store.connection import Connection
-from refgrid.store.fold import Fold
-from refgrid.store.scenes import NewScene
+from refgrid.read.source import Source
+from refgrid.store.ledger import entries as ledger
+from refgrid.store.ledger.fold import Fold
+from refgrid.store.ledger.scenes import NewScene
+from refgrid.store.server.connection import Connection
 
 
 class LocalStager:

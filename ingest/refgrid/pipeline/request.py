@@ -7,22 +7,22 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from refgrid.crs import crs_label, epsg_code
-from refgrid.errors import InputError
+from refgrid.core.crs import crs_label, epsg_code
+from refgrid.core.errors import InputError
+from refgrid.core.redact import redact
 from refgrid.georeference.choose import choose_placement
-from refgrid.layer import Layer
-from refgrid.options import IngestOptions
-from refgrid.pipeline.messages import printable
-from refgrid.pipeline.notes import account
+from refgrid.model.layer import Layer
+from refgrid.model.options import IngestOptions
+from refgrid.pipeline.failures import printable
+from refgrid.pipeline.pixel_report import account
 from refgrid.pipeline.weighing import Tally, Weighing
-from refgrid.read.content import content_digest
-from refgrid.read.image import Band, Image, Source
+from refgrid.read.acquisition_time import parse_time, time_in_name
+from refgrid.read.files.digest import content_digest
 from refgrid.read.inputs import file_name
-from refgrid.read.times import parse_time, time_in_name
-from refgrid.redact import redact
-from refgrid.store.ledger import TileRow
-from refgrid.store.scenes import NewScene, as_json
-from refgrid.weigh.gather import TileSums
+from refgrid.read.source import Band, Image, Source
+from refgrid.store.ledger.entries import TileRow
+from refgrid.store.ledger.scenes import NewScene, as_json
+from refgrid.weigh.tile_buffer import TileSums
 
 # A layer, and the band that goes into it.
 Feed = tuple[Layer, str]

@@ -9,18 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from refgrid.arrays import Bools, Floats, Window
-from refgrid.errors import InputError
-from refgrid.grid import Grid
-from refgrid.layer import Layer
-from refgrid.pipeline.projection import Projection
-from refgrid.place.base import Corners, Placement
+from refgrid.core.arrays import Bools, Floats, Window
+from refgrid.core.errors import InputError
+from refgrid.model.grid import Grid
+from refgrid.model.layer import Layer
+from refgrid.pipeline.image_on_grid import Projection
 from refgrid.place.mesh import PATCH
-from refgrid.place.overview import Overview
-from refgrid.read.image import Image
-from refgrid.weigh.gather import Slot
-from refgrid.weigh.pieces import cut
+from refgrid.place.placement import Corners, Placement
+from refgrid.place.reproject.sampling import Overview
+from refgrid.read.source import Image
+from refgrid.weigh.overlap import cut
 from refgrid.weigh.sums import M2, MAX, MAX_W, MIN, SUM_VW, SUM_W, CellSums, Sums, merge, sum_pieces
+from refgrid.weigh.tile_buffer import Slot
 
 LARGEST_VALUE = 1e100  # squares of larger ones overflow
 _CELLS_A_PART = 2**19

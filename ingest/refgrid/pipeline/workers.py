@@ -11,10 +11,10 @@ from typing import TypeVar
 
 import rasterio
 
-from refgrid.arrays import Window
-from refgrid.cores import all_cores
+from refgrid.core.arrays import Window
+from refgrid.core.parallel import all_cores
 from refgrid.pipeline.weighing import Tally, Weighing
-from refgrid.weigh.gather import Gatherer, TileSums
+from refgrid.weigh.tile_buffer import Gatherer, TileSums
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")

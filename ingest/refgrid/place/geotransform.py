@@ -4,9 +4,9 @@ from typing import Any
 
 from pyproj import CRS
 
-from refgrid.arrays import Floats
-from refgrid.errors import InputError
-from refgrid.place.base import Placement
+from refgrid.core.arrays import Floats
+from refgrid.core.errors import InputError
+from refgrid.place.placement import Placement
 
 Coefficients = tuple[float, float, float, float, float, float]
 

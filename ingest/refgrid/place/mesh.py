@@ -6,8 +6,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from refgrid.arrays import Floats, Ints, Window
-from refgrid.native import native
+from refgrid.core.arrays import Floats, Ints, Window
+from refgrid.core.jit import native
 
 Locate = Callable[[Floats, Floats], tuple[Floats, Floats]]
 

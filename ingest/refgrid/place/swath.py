@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from pyproj import CRS
 
-from refgrid.arrays import Bools, Floats, Ints, Window
-from refgrid.errors import InputError
-from refgrid.place.base import Corners, Placement, Target
-from refgrid.place.pixel_corners import MARGIN, derive_corners, irregularity
-from refgrid.place.sphere import Degrees, to_degrees, to_vectors
+from refgrid.core.arrays import Bools, Floats, Ints, Window
+from refgrid.core.errors import InputError
+from refgrid.core.sphere import Degrees, to_degrees, to_vectors
+from refgrid.place.placement import Corners, Placement, Target
+from refgrid.place.swath_corners import MARGIN, derive_corners, irregularity
 
 _SAMPLE_LINES = 24
 _TILE = 256  # pixels whose corners are derived together, for positions that are scattered

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from refgrid.arrays import Floats
+from refgrid.core.arrays import Floats
 
 SINGLE_EXTREME = float(np.finfo(np.float32).max)
 

@@ -8,12 +8,12 @@ import numpy as np
 import rasterio
 from pyproj import CRS
 
-from refgrid.arrays import Window
-from refgrid.crs import horizontal
-from refgrid.errors import InputError
+from refgrid.core.arrays import Window
+from refgrid.core.crs import horizontal
+from refgrid.core.errors import InputError
 from refgrid.place.geotransform import Geotransform
-from refgrid.place.raycast import Heights
-from refgrid.place.terrain import Dem
+from refgrid.place.terrain.raycast import Heights
+from refgrid.place.terrain.surface import Dem
 from refgrid.read.open import open_source
 
 log = logging.getLogger(__name__)

@@ -9,10 +9,10 @@ from fnmatch import fnmatchcase
 from pathlib import Path, PurePosixPath
 from urllib.parse import unquote, urlsplit
 
-from refgrid.errors import InputError
-from refgrid.options import ReadOptions
-from refgrid.read import virtual
-from refgrid.read.fetch import with_archive_at_hand
+from refgrid.core.errors import InputError
+from refgrid.model.options import ReadOptions
+from refgrid.read.files import libgdal as virtual
+from refgrid.read.files.download import with_archive_at_hand
 
 # What counts as an image in a folder or an archive. A file that is named outright can be anything.
 IMAGE_SUFFIXES = (
@@ -40,7 +40,7 @@ def expand_inputs(inputs: Iterable[str | Path], options: ReadOptions | None = No
     found = list(dict.fromkeys(file for item in named for file in list(_expand(item)) or [item]))
     if options is None or not (options.companions or options.sibling):
         return found
-    from refgrid.read.companions import companion_locations, same_file
+    from refgrid.read.bandmath.companions import companion_locations, same_file
 
     helping = {
         same_file(companion)

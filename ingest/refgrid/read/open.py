@@ -8,13 +8,14 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
 
-from refgrid.errors import InputError, UsageError
-from refgrid.options import PlacementOptions, ReadOptions
-from refgrid.read import confine, virtual
-from refgrid.read.fetch import fetch, fetch_sidecars, with_archive_at_hand
-from refgrid.read.image import FileSource, Source
+from refgrid.core.errors import InputError, UsageError
+from refgrid.model.options import PlacementOptions, ReadOptions
+from refgrid.read.files import confine
+from refgrid.read.files import libgdal as virtual
+from refgrid.read.files.download import fetch, fetch_sidecars, with_archive_at_hand
+from refgrid.read.gdal.raster import RasterImage
 from refgrid.read.inputs import IMAGE_SUFFIXES, file_name, gdal_path, is_archive, split_variable
-from refgrid.read.raster import RasterImage
+from refgrid.read.source import FileSource, Source
 
 _HDF5, _HDF4 = b"\x89HDF\r\n\x1a\n", b"\x0e\x03\x13\x01"
 _HDF5_OFFSETS = (0, 512, 1024, 2048, 4096)
@@ -46,7 +47,7 @@ def open_source(
     except BaseException:
         file.close()
         raise
-    from refgrid.read.computed import ComputedSource
+    from refgrid.read.bandmath.derived_source import ComputedSource
 
     return ComputedSource(location, file, bands, options, lon_lat, open_file)
 
@@ -67,7 +68,7 @@ def open_file(location: str, options: ReadOptions) -> FileSource:
         head = _head(path)
         file: FileSource
         if _is_netcdf(head):
-            from refgrid.read.cf.source import NetcdfSource
+            from refgrid.read.cf.reader import NetcdfSource
 
             local = Path(_local_copy(path, location, cleanup) if virtual.is_virtual(path) else path)
             if options.confined and not head.startswith(_CLASSIC):

@@ -10,8 +10,8 @@ import pyogrio
 import shapely
 from pyogrio.errors import DataLayerError, DataSourceError
 
-from refgrid.crs import full_turn, horizontal, parse_crs
-from refgrid.errors import InputError, UsageError
+from refgrid.core.crs import full_turn, horizontal, parse_crs
+from refgrid.core.errors import InputError, UsageError
 
 log = logging.getLogger(__name__)
 

@@ -10,15 +10,15 @@ from pyproj import CRS
 from pyproj.exceptions import CRSError
 from sqlalchemy.dialects.postgresql import insert
 
-from refgrid.crs import epsg_code
-from refgrid.errors import DatabaseError, UsageError
-from refgrid.grid import Grid, require_name
-from refgrid.layer import PERIODS, WEIGHTS, Layer
-from refgrid.options import require_choice
-from refgrid.scene import Scene
+from refgrid.core.crs import epsg_code
+from refgrid.core.errors import DatabaseError, UsageError
+from refgrid.model.grid import Grid, require_name
+from refgrid.model.layer import PERIODS, WEIGHTS, Layer
+from refgrid.model.options import require_choice
+from refgrid.model.scene import Scene
 from refgrid.store import lookup, tables
-from refgrid.store.connection import Connection, Server
-from refgrid.store.schema import LOCK_SPACE
+from refgrid.store.server.connection import Connection, Server
+from refgrid.store.server.schema import LOCK_SPACE
 from refgrid.store.tables import driver, transaction
 
 # A view's id is the period's number times the grid's cells, in 63 bits.

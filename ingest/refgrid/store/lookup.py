@@ -5,10 +5,10 @@ from typing import Any
 from psycopg.rows import dict_row
 from pyproj import CRS
 
-from refgrid.errors import NotFoundError
-from refgrid.grid import Grid
-from refgrid.layer import Layer, LegendEntry
-from refgrid.store.connection import Connection
+from refgrid.core.errors import NotFoundError
+from refgrid.model.grid import Grid
+from refgrid.model.layer import Layer, LegendEntry
+from refgrid.store.server.connection import Connection
 
 _GRID_NUMBERS = ("srid", "west", "north", "cell_width", "cell_height", "columns", "lines")
 

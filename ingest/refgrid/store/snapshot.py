@@ -12,12 +12,12 @@ import psycopg
 from numpy.typing import NDArray
 from psycopg import sql
 
-from refgrid.arrays import Ints, Window
-from refgrid.errors import DatabaseError
-from refgrid.layer import Layer
+from refgrid.core.arrays import Ints, Window
+from refgrid.core.errors import DatabaseError
+from refgrid.model.layer import Layer
 from refgrid.store import lookup
-from refgrid.store.connection import Connection, Server
-from refgrid.store.rows import Columns, cells_table
+from refgrid.store.ledger.pg_binary import Columns, cells_table
+from refgrid.store.server.connection import Connection, Server
 
 _ROWS_A_FETCH = 2**18 + 1
 _BEGIN = "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY"

@@ -6,7 +6,7 @@ from typing import TypeVar
 
 from psycopg.rows import class_row
 
-from refgrid.store.connection import Connection, Server
+from refgrid.store.server.connection import Connection, Server
 
 _Row = TypeVar("_Row")
 

@@ -2,9 +2,9 @@
 
 from psycopg import sql
 
-from refgrid.layer import Layer
-from refgrid.store.connection import Connection
-from refgrid.store.rows import cells_table
+from refgrid.model.layer import Layer
+from refgrid.store.ledger.pg_binary import cells_table
+from refgrid.store.server.connection import Connection
 
 _SAMPLED_BYTES = 30e6
 # QGIS's own layout, which it would create on saving a style.

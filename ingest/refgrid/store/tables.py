@@ -8,7 +8,7 @@ import sqlalchemy as sa
 from geoalchemy2 import Geometry
 from sqlalchemy.dialects.postgresql import JSONB
 
-from refgrid.store.connection import Connection, Server, translated_errors
+from refgrid.store.server.connection import Connection, Server, translated_errors
 
 metadata = sa.MetaData(schema="refgrid")
 

@@ -7,12 +7,12 @@ import numpy as np
 from psycopg import sql
 from pyproj import CRS
 
-from refgrid.crs import crs_label, transformer
-from refgrid.errors import NotFoundError, UsageError
-from refgrid.grid import Grid
+from refgrid.core.crs import crs_label, transformer
+from refgrid.core.errors import NotFoundError, UsageError
+from refgrid.model.grid import Grid
 from refgrid.store import lookup, styles
 from refgrid.store.catalog import forget_styles, known_srid, srid_of
-from refgrid.store.connection import Server
+from refgrid.store.server.connection import Server
 
 log = logging.getLogger(__name__)
 

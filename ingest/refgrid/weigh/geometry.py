@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from refgrid.arrays import Floats
-from refgrid.weigh.layout import SEPARABLE
+from refgrid.core.arrays import Floats
+from refgrid.weigh.buffers import SEPARABLE
 
 
 def snapped(value: float, tolerance: float) -> float:

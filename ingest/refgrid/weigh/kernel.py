@@ -5,10 +5,9 @@ Most pixels lie in one cell or cross one edge, and are sorted and cut by vector 
 
 import numpy as np
 
-from refgrid.arrays import Bools, Floats
-from refgrid.native import native
-from refgrid.weigh.geometry import area_beyond, mean_positive, snapped, span, stand_in, turn
-from refgrid.weigh.layout import (
+from refgrid.core.arrays import Bools, Floats
+from refgrid.core.jit import native
+from refgrid.weigh.buffers import (
     COLUMNS,
     COUNT,
     EXACT,
@@ -22,6 +21,7 @@ from refgrid.weigh.layout import (
     Places,
     put_piece,
 )
+from refgrid.weigh.geometry import area_beyond, mean_positive, snapped, span, stand_in, turn
 from refgrid.weigh.polygon import DENSITY, cut_any, mean_density
 
 # Kinds of pixel. _SAME_CELL is inside the cell of the one before; _CORNER lies in 2 by 2 cells.

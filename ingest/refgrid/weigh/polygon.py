@@ -8,9 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from refgrid.arrays import Floats
-from refgrid.weigh.geometry import mean_positive, snapped, span, stand_in, turn
-from refgrid.weigh.layout import (
+from refgrid.core.arrays import Floats
+from refgrid.weigh.buffers import (
     COLUMNS,
     ECCENTRICITY2,
     EXACT,
@@ -25,6 +24,7 @@ from refgrid.weigh.layout import (
     Places,
     put_piece,
 )
+from refgrid.weigh.geometry import mean_positive, snapped, span, stand_in, turn
 
 DENSITY = 6  # the row of `ring` that keeps a line's density, and then the line
 _GAUSS = 0.5 / math.sqrt(3)

@@ -7,11 +7,11 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from refgrid.arrays import Floats, Ints
-from refgrid.errors import InputError
-from refgrid.native import native
-from refgrid.weigh.layout import COLUMN, COUNT, LINE, PIXEL, Places
-from refgrid.weigh.pieces import Pieces, buffers
+from refgrid.core.arrays import Floats, Ints
+from refgrid.core.errors import InputError
+from refgrid.core.jit import native
+from refgrid.weigh.buffers import COLUMN, COUNT, LINE, PIXEL, Places
+from refgrid.weigh.overlap import Pieces, buffers
 
 TILE = 64  # cells a side; part of the stored format
 # The columns of `stats`, named as in a layer's table.

@@ -5,7 +5,7 @@ import os
 import typer
 
 from refgrid.cli.common import Call, group, with_call
-from refgrid.redact import redact, without_password
+from refgrid.core.redact import redact, without_password
 
 
 def register(app: typer.Typer) -> None:
@@ -17,7 +17,7 @@ def register(app: typer.Typer) -> None:
 @with_call
 def start(call: Call) -> None:
     """Start the private cluster, and make it first if need be. Safe to repeat."""
-    from refgrid.store.cluster import Cluster
+    from refgrid.store.server.cluster import Cluster
 
     cluster = Cluster()
     started = not _is_elsewhere(call) and cluster.start()
@@ -28,7 +28,7 @@ def start(call: Call) -> None:
 @with_call
 def stop(call: Call) -> None:
     """Stop the private cluster. Safe to repeat."""
-    from refgrid.store.cluster import Cluster
+    from refgrid.store.server.cluster import Cluster
 
     stopped = Cluster().stop()
     text = "Stopped the private database." if stopped else "The private database is not running."
@@ -43,8 +43,8 @@ def url(call: Call) -> None:
     Example:
       psql "$(refgrid db url)" -c "SELECT * FROM refgrid.layer"
     """
-    from refgrid.store.connection import Server
-    from refgrid.store.schema import install_if_empty
+    from refgrid.store.server.connection import Server
+    from refgrid.store.server.schema import install_if_empty
 
     server = Server(call.url)
     if server.cluster:

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from refgrid.cli.common import Call, option, progress_bar, with_call
-from refgrid.errors import UsageError
+from refgrid.core.errors import UsageError
 
 
 def register(app: typer.Typer) -> None:
@@ -92,7 +92,7 @@ def export(
       refgrid export sst sst.nc --bounds 170 -30 -170 -10 --fill kriging
       refgrid export cover cover.gpkg
     """
-    from refgrid.export.options import TABLES, ExportOptions, format_of
+    from refgrid.model.export_options import TABLES, ExportOptions, format_of
 
     layers, out = _layers_and_file(names)
     options = ExportOptions(

@@ -7,7 +7,7 @@ import typer
 
 from refgrid.cli.common import Call, table, with_call
 from refgrid.cli.placement import with_placement
-from refgrid.options import PlacementOptions
+from refgrid.model.options import PlacementOptions
 
 _MOST_LISTED = 250  # points; past this, the worst alone
 # Keys that the summary and the tables show, or that only --json does.
@@ -42,12 +42,12 @@ def fit(
       refgrid fit --gcps points.csv --crs EPSG:2180 --model poly2 --json
       refgrid fit pass.tif --model scanner --sensor altitude=870000 --sensor scan_angle=55
     """
-    from refgrid.georeference.api import describe, placed_image
+    from refgrid.tools.locate import describe, placed_image
 
     with placed_image(image, placement, () if plot is None else None) as (opened, placed):
         report = describe(placed)
         if plot is not None:
-            from refgrid.export.residuals import plot_residuals
+            from refgrid.tools.residual_plot import plot_residuals
 
             plot_residuals(report, opened, plot)
     call.report(report, "" if call.as_json else _text(report))
@@ -59,7 +59,7 @@ def _text(report: dict[str, Any]) -> str:
 
 
 def _summary(report: dict[str, Any]) -> str:
-    from refgrid.georeference.report import length
+    from refgrid.adjust.report import length
 
     def error(key: str) -> str:
         if report[key] is None:
@@ -95,7 +95,7 @@ def _plain(value: Any) -> str:
 
 
 def _figure(value: float | None) -> str:
-    from refgrid.georeference.report import length
+    from refgrid.adjust.report import length
 
     return "-" if value is None else length(value, "")
 

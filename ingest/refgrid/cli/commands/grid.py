@@ -7,7 +7,7 @@ import typer
 from refgrid.cli.common import Call, Yes, confirm, group, listing, table, with_call
 
 if TYPE_CHECKING:
-    from refgrid.grid import Grid
+    from refgrid.model.grid import Grid
 
 Name = Annotated[str, typer.Argument(metavar="NAME", help="The grid's name.")]
 
@@ -72,7 +72,7 @@ def drop(call: Call, name: Name, yes: Yes = False) -> None:
 
 
 def describe(grid: "Grid") -> dict[str, Any]:
-    from refgrid.crs import crs_label
+    from refgrid.core.crs import crs_label
 
     return {
         "name": grid.name,

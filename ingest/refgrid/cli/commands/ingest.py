@@ -11,8 +11,8 @@ from refgrid.cli.commands import grid as grid_commands
 from refgrid.cli.commands import layer as layer_commands
 from refgrid.cli.common import Call, option, pairs, progress_bar, with_call
 from refgrid.cli.placement import with_placement
-from refgrid.options import IngestOptions, PlacementOptions
-from refgrid.scene import IngestReport, SceneOutcome
+from refgrid.model.options import IngestOptions, PlacementOptions
+from refgrid.model.scene import IngestReport, SceneOutcome
 
 if TYPE_CHECKING:
     from refgrid.database import Database

@@ -8,7 +8,7 @@ import typer
 
 from refgrid.cli.common import Call, table, with_call
 from refgrid.cli.placement import with_placement
-from refgrid.options import PlacementOptions
+from refgrid.model.options import PlacementOptions
 
 log = logging.getLogger(__name__)
 
@@ -45,8 +45,8 @@ def inspect(
       refgrid inspect orbit.nc --band wind_speed --json
       refgrid inspect scan.png --gcps scan.points
     """
-    from refgrid.inspection import inspect_file
     from refgrid.read.inputs import expand_inputs, file_name
+    from refgrid.tools.inspect import inspect_file
 
     first, *others = expand_inputs([file])
     if others:

@@ -7,7 +7,7 @@ import typer
 from refgrid.cli.common import Call, Yes, confirm, group, listing, table, with_call
 
 if TYPE_CHECKING:
-    from refgrid.layer import Layer
+    from refgrid.model.layer import Layer
 
 Name = Annotated[str, typer.Argument(metavar="NAME", help="The layer's name.")]
 

@@ -10,8 +10,8 @@ import typer
 
 from refgrid.cli.common import Call, with_call
 from refgrid.cli.placement import with_placement
-from refgrid.errors import InputError
-from refgrid.options import PlacementOptions
+from refgrid.core.errors import InputError
+from refgrid.model.options import PlacementOptions
 
 
 def register(app: typer.Typer) -> None:
@@ -43,7 +43,7 @@ def locate(
     """
     import numpy as np
 
-    from refgrid.georeference.api import Locator
+    from refgrid.tools.locate import Locator
 
     locator = Locator(image, placement, to=to)
     names = ("column", "row") if inverse else ("x", "y", "z")

@@ -7,7 +7,7 @@ import typer
 
 from refgrid.cli.common import Call, progress_bar, with_call
 from refgrid.cli.placement import with_placement
-from refgrid.options import PlacementOptions
+from refgrid.model.options import PlacementOptions
 
 
 def register(app: typer.Typer) -> None:
@@ -62,7 +62,7 @@ def ortho(
       refgrid ortho satellite.tif out.tif --dem dem.tif --to EPSG:32735 --resolution 0.5
       refgrid ortho scan.png out.tif --gcps scan.points --resampling area
     """
-    from refgrid.export.ortho import ortho as write_ortho
+    from refgrid.tools.ortho import ortho as write_ortho
 
     with progress_bar() as progress:
         made = write_ortho(

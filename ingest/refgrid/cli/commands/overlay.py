@@ -7,7 +7,7 @@ import typer
 
 from refgrid.cli.common import Call, with_call
 from refgrid.cli.placement import with_placement
-from refgrid.options import PlacementOptions
+from refgrid.model.options import PlacementOptions
 
 
 def register(app: typer.Typer) -> None:
@@ -45,7 +45,7 @@ def overlay(
       refgrid overlay scan.png roads.gpkg check.png --gcps scan.points
       refgrid overlay satellite.tif parcels.shp labels.gpkg --dem dem.tif
     """
-    from refgrid.export.overlay import overlay as write_overlay
+    from refgrid.tools.overlay import overlay as write_overlay
 
     made = write_overlay(
         image, vector, out, placement, layers=layer or (), bands=band or (), flip_rows=flip_rows

@@ -7,8 +7,8 @@ from typing import Annotated
 import typer
 
 from refgrid.cli.common import Call, group, listing, progress_bar, table, with_call
-from refgrid.errors import DatabaseError
-from refgrid.scene import CheckReport
+from refgrid.core.errors import DatabaseError
+from refgrid.model.scene import CheckReport
 
 
 def register(app: typer.Typer) -> None:

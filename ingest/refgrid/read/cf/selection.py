@@ -5,10 +5,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from refgrid.errors import InputError
-from refgrid.read.cf.packing import Packing
-from refgrid.read.cf.timing import TimeAxis
-from refgrid.read.cf.variables import Contents, Dimension, Variable
+from refgrid.core.errors import InputError
+from refgrid.read.cf.dataset import Contents, Dimension, Variable
+from refgrid.read.cf.pixel_clock import TimeAxis
+from refgrid.read.cf.scaling import Packing
 
 _SELECTED = re.compile(r"(.+?)\[([^\[\]]+=[^\[\]]+)\]")
 

@@ -1,0 +1,1 @@
+"""Fits models to control points, finds the blunders, and chooses among the models."""

@@ -1,0 +1,85 @@
+"""What a model offers so that it can be compared with others, and searched for blunders."""
+
+from abc import ABC, abstractmethod
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from refgrid.adjust.control_set import Survey
+from refgrid.adjust.fitting_plane import convert
+from refgrid.core.arrays import Floats, Ints
+from refgrid.core.errors import InputError
+from refgrid.place.placement import Placement
+
+
+class UnfitError(InputError):
+    """These points cannot fix this model. The message is a clause: "the ground is flat"."""
+
+
+class Candidate(ABC):
+    """One model, bound to the points of a survey. `used` holds the indexes of some of them."""
+
+    name: str
+    fewest: int  # points that fix it
+    parameters: int  # unknowns; of two models that do about as well, the one with fewer wins
+    interpolates = False  # passes through every point; `parameters` is then what it counts as
+    refits = 40  # past this many points, groups are left out in place of single points
+
+    @abstractmethod
+    def misses(self, used: Ints) -> Floats:
+        """Fit to the points used, and return model minus map for all points, as (n, 2).
+
+        The unit is that of the survey's plane. Raises `UnfitError`.
+        """
+
+    @abstractmethod
+    def placement(self, used: Ints, report: dict[str, Any]) -> Placement:
+        """The placement fitted to the points used, whose `describe` gives the report."""
+
+    def left_out(self, used: Ints) -> Floats:
+        """Each used point's miss by a fit without it, as (len(used), 2). NaN where none exists."""
+        misses = np.full((len(used), 2), np.nan)
+        groups = np.random.default_rng(0).permutation(len(used)) % self.refits
+        for group in np.unique(groups) if len(used) > self.fewest else ():
+            out = groups == group
+            with suppress(UnfitError):
+                misses[out] = self.misses(used[~out])[used[out]]
+        return misses
+
+    def trial_misses(self, subsets: Ints) -> Floats:
+        """`misses` for some or all of a stack of subsets, as (trials, n, 2). May be rough."""
+        trials = []
+        for subset in np.unique(np.sort(subsets[: self.refits]), axis=0):
+            with suppress(UnfitError):
+                trials.append(self.misses(subset))
+        return np.array(trials)
+
+    def flaw(self, used: Ints) -> str | None:
+        """Why the fit cannot serve although it exists, such as "it folds inside the image"."""
+        return None
+
+    def axes(self, used: Ints, survey: Survey) -> tuple[Floats, Floats]:
+        """The plane vectors of one column and of one row at each point, as (n, 2) each."""
+        return _pixel_axes(self.placement(used, {}), survey)
+
+
+def _pixel_axes(placement: Placement, survey: Survey) -> tuple[Floats, Floats]:
+    step = max(float(np.ptp(survey.image, axis=0).max()) / 200, 1.0)
+    # In a crowd a few hundred points stand for their neighbours.
+    sample = survey.image[:: len(survey) // 500 + 1]
+    around = sample + step * np.array(((1, 0), (-1, 0), (0, 1), (0, -1)))[:, None]
+    x, y = placement.to_ground(around[..., 0], around[..., 1])
+    x, y = survey.plane.from_points(*convert(placement.crs, survey.plane.points_crs, x, y))
+    ground = np.stack((x, y), axis=-1)
+    axes = (ground[::2] - ground[1::2]) / (2 * step)
+    known = np.isfinite(axes).all(axis=(0, 2))
+    if not known.any():
+        across, down = np.eye(2)[:, None].repeat(len(survey), axis=1) * survey.pixel
+    elif known.sum() == len(survey):
+        across, down = axes
+    else:
+        from scipy.spatial import KDTree
+
+        across, down = axes[:, known][:, KDTree(sample[known]).query(survey.image)[1]]
+    return across, down

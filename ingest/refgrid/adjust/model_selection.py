@@ -1,0 +1,91 @@
+"""Compares models by how well they predict points that they were not fitted to."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import compress
+from typing import cast
+
+import numpy as np
+
+from refgrid.adjust.control_set import Survey
+from refgrid.adjust.estimator import Candidate, UnfitError
+from refgrid.adjust.models.transform import WarpCandidate
+from refgrid.adjust.prediction_error import likely_errors
+from refgrid.core.arrays import Floats, Ints
+
+_NEGLIGIBLE = 1e-4  # pixels
+_NOT_CONFORMAL = 2.0  # pixels
+_HANDICAP = 1.75
+_CLOSE = 2.0  # times the best score
+_SPARSE = 100  # points; more leave no room for models that check alike to differ
+
+
+def rms(misses: Floats) -> float:
+    """The root of the mean squared length; NaN if any is unknown."""
+    return math.sqrt((misses**2).sum(axis=1).mean())
+
+
+@dataclass(frozen=True)
+class Trial:
+    """How one candidate did. Errors are in the plane's unit, and NaN where there is none."""
+
+    candidate: Candidate
+    misses: Floats | None = None  # of all the points; None if it could not be fitted
+    left_out: Floats | None = None  # of the points used
+    rms: float = math.nan
+    check_rms: float = math.nan
+    flaw: str | None = None
+
+
+def try_candidate(candidate: Candidate, used: Ints) -> Trial:
+    try:
+        if len(used) < candidate.fewest:
+            raise UnfitError(f"it needs {candidate.fewest} distinct points, and has {len(used)}")
+        misses, flaw = candidate.misses(used), candidate.flaw(used)
+        left_out = candidate.left_out(used)
+    except UnfitError as error:
+        return Trial(candidate, flaw=str(error))
+    # A point that alone fixes some unknown cannot be checked; the others still can.
+    checked = left_out[np.isfinite(left_out).all(axis=1)]
+    check_rms = rms(checked) if len(checked) > len(used) / 2 else math.nan
+    return Trial(candidate, misses, left_out, rms(misses[used]), check_rms, flaw)
+
+
+def choose(trials: Sequence[Trial], survey: Survey, used: Ints) -> tuple[Trial, str]:
+    """The best of trials that were fitted to the points used, and the reason in words."""
+    sound = [trial for trial in trials if not trial.flaw] or trials
+    checked = [trial for trial in sound if not math.isnan(trial.check_rms)]
+    unchecked = [trial for trial in sound if math.isnan(trial.check_rms)]
+    only_conformal = [trial.candidate.name for trial in checked] == ["conformal"]
+    if not checked or (
+        unchecked and only_conformal and checked[0].rms > _NOT_CONFORMAL * survey.pixel
+    ):
+        simplest = min(unchecked, key=lambda trial: trial.candidate.parameters)
+        return simplest, "it is the simplest model that fits; no point is spare to check it"
+
+    scores = np.array([_score(trial, len(used), _NEGLIGIBLE * survey.pixel) for trial in checked])
+    close = scores <= _CLOSE * scores.min()
+    models = [trial.candidate for trial in checked]
+    # A sensor's model knows more of the truth than a general bend can tell.
+    plain = np.array([isinstance(model, WarpCandidate) and model.general for model in models])
+    if close.sum() > 1 and plain[close].all() and len(survey) <= _SPARSE:
+        warps = cast(list[WarpCandidate], list(compress(models, plain)))
+        scores[plain] *= likely_errors(warps, used) ** 2
+    best = checked[np.where(close, scores, np.inf).argmin()]
+    least = min(checked, key=lambda trial: trial.check_rms)
+    if best.candidate.name == least.candidate.name:
+        return best, "it has the least leave-one-out error"
+    if best.candidate.parameters < least.candidate.parameters:
+        return best, f"it is simpler than {least.candidate.name}, and about as good"
+    return best, f"it is about as good as {least.candidate.name}, and safer away from the points"
+
+
+def _score(trial: Trial, count: int, floor: float) -> float:
+    """The leave-one-out error, steadied and handicapped. The constants come from simulations."""
+    unknowns, error = trial.candidate.parameters, trial.check_rms
+    if not trial.candidate.interpolates and 2 * count > unknowns:
+        # A lone point in a corner inflates the check; the noise that the residuals imply does not.
+        error = math.sqrt(error * trial.rms / math.sqrt(1 - unknowns / (2 * count)))
+    # More unknowns have to win by more than luck would give them, which shrinks with more points.
+    return float(max(error, floor) * unknowns ** (_HANDICAP / math.sqrt(count)))

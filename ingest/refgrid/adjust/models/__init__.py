@@ -1,0 +1,1 @@
+"""The models that control points can be fitted to."""

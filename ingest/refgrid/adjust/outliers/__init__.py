@@ -1,0 +1,1 @@
+"""Robust detection of blunders among control points."""

@@ -1,0 +1,98 @@
+"""Makes a file appear whole or not at all."""
+
+import errno
+import fcntl
+import os
+import shutil
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+
+from refgrid.core.errors import RefgridError, UsageError
+
+_PREFIX = ".refgrid-partial-"
+_PROBE = 2**16  # bytes
+_ABANDONED = 10  # seconds; a younger folder may be about to get its lock
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+_WRITERS = ("rasterio", "pyogrio")
+
+
+@contextmanager
+def atomic_file(out: str | Path) -> Iterator[Path]:
+    """A path to write to, which replaces `out` if the block ends well.
+
+    It lies in a hidden folder beside `out`, where scratch files may go too.
+    """
+    target = Path(os.path.realpath(out))
+    if target.exists() and not target.is_file():
+        raise UsageError(f"{out} is a folder or a device. Give the name of a file.")
+    try:
+        with _scratch_folder(target.parent) as folder:
+            partial = folder / f"partial{Path(out).suffix.lower()}"
+            try:
+                yield partial
+            except RefgridError:
+                raise
+            except Exception:
+                _require_room(folder)
+                raise
+            _require_room(folder)
+            with partial.open("rb") as file:
+                os.fsync(file.fileno())
+            if target.exists():
+                shutil.copymode(target, partial)
+            partial.replace(target)
+    except Exception as error:
+        if isinstance(error, OSError) or type(error).__module__.startswith(_WRITERS):
+            raise _not_written(out, error) from error
+        raise
+    # GDAL would show the statistics that it noted for the earlier file.
+    with suppress(OSError):
+        Path(f"{target}.aux.xml").unlink()
+
+
+@contextmanager
+def _scratch_folder(parent: Path) -> Iterator[Path]:
+    parent.mkdir(parents=True, exist_ok=True)
+    for abandoned in parent.glob(f"{_PREFIX}*"):  # by a process that was killed
+        with suppress(OSError):
+            if time.time() - abandoned.stat().st_mtime > _ABANDONED:
+                with _locked(abandoned):
+                    shutil.rmtree(abandoned)
+    with tempfile.TemporaryDirectory(prefix=_PREFIX, dir=parent) as name, ExitStack() as held:
+        with suppress(OSError):  # where there are no locks, nothing is swept either
+            held.enter_context(_locked(Path(name)))
+        yield Path(name)
+
+
+@contextmanager
+def _locked(folder: Path) -> Iterator[None]:
+    handle = os.open(folder, os.O_RDONLY)
+    try:
+        fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        yield
+    finally:
+        os.close(handle)
+
+
+def _require_room(folder: Path) -> None:
+    """Raise the system's own error if a file cannot grow. GDAL and HDF5 hide it, or say nothing."""
+    for path in folder.iterdir():
+        with path.open("ab") as file:
+            size = file.tell()
+            file.write(bytes(_PROBE))
+            file.truncate(size)
+
+
+def _not_written(out: str | Path, error: Exception) -> RefgridError:
+    said = getattr(error, "strerror", None) or str(error)
+    if getattr(error, "errno", None) in _NO_ROOM or "disk is full" in said:
+        return RefgridError(
+            f"cannot write {out}: the disk is full ({said}). Any earlier file is as it was. "
+            "Free some space, or write to another disk."
+        )
+    return RefgridError(
+        f"cannot write {out}: {said}. Check that you may write to its folder, and that it has room."
+    )

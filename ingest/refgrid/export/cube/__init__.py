@@ -1,0 +1,1 @@
+"""A layer's values as arrays: stored, regridded or gap-filled."""

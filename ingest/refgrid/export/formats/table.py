@@ -1,0 +1,143 @@
+"""An export as rows: one for each cell and period that has a value."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pyarrow as pa
+
+from refgrid.adjust.fitting_plane import convert
+from refgrid.core.arrays import Bools, Floats, Ints, Window
+from refgrid.core.crs import full_turn
+from refgrid.export.columns import Band
+from refgrid.export.cube.protocol import block_side, columns_a_turn
+from refgrid.export.output_grid import offset_on
+from refgrid.export.plan import Block, Plan, held
+from refgrid.model.grid import Grid
+from refgrid.write.arrow import GEOMETRY, write_batches
+
+if TYPE_CHECKING:
+    import geopandas
+
+_VALUES_A_BATCH = 2**19
+# A polygon of one ring as WKB, counter-clockwise from the south-west corner.
+_POLYGON = np.dtype([("order", "u1"), ("counts", "<u4", 3), ("ring", "<f8", (5, 2))])
+_RING = np.array([(0, 1), (1, 1), (1, 0), (0, 0), (0, 1)])
+
+
+def write_table(plan: Plan, out: Path) -> None:
+    batches = _batches(plan, shapes=out.suffix.lower() != ".csv")
+    write_batches(out, batches, plan.bands[0].layer.name, plan.crs)
+
+
+def to_geodataframe(plan: Plan) -> "geopandas.GeoDataFrame":
+    import geopandas
+
+    table = pa.Table.from_batches(list(_batches(plan, shapes=True)))
+    shapes = geopandas.GeoSeries.from_wkb(table[GEOMETRY].to_numpy(), crs=plan.crs)
+    columns = table.drop_columns(GEOMETRY).to_pandas(date_as_object=False)
+    return geopandas.GeoDataFrame(columns, geometry=shapes)
+
+
+def _batches(plan: Plan, shapes: bool) -> Iterator[pa.RecordBatch]:
+    planes = plan.planes // len(plan.bands) * (len(plan.bands) + 4)
+    shape = (block_side(planes, 2 * _VALUES_A_BATCH),) * 2
+    lines = _VALUES_A_BATCH // (planes * plan.grid.columns)
+    if lines and not (plan.regridded or plan.options.fill):
+        shape = plan.grid.columns, lines  # whole lines, so that rows come in the order of l and k
+    count = 0
+    for batch in plan.map(lambda window, block: _rows(plan, window, block, shapes), shape):
+        if len(batch):
+            count += len(batch)
+            yield batch
+    plan.count = count
+    if not count:
+        raise plan.no_data()
+
+
+def _rows(plan: Plan, window: Window, block: Block, shapes: bool) -> pa.RecordBatch:
+    row, column, step = np.nonzero(held(block).transpose(1, 2, 0))
+    ring = None
+    cut_by_bounds = plan.area is not None and plan.crs is not plan.grid.crs
+    if shapes or cut_by_bounds:
+        ring = _rings(plan, window, column, row)
+    if ring is not None and plan.crs is not plan.grid.crs:
+        kept = np.isfinite(ring).all(axis=(1, 2))
+        if plan.area:
+            kept &= _reach(ring, plan.area)
+        row, column, step, ring = row[kept], column[kept], step[kept], ring[kept]
+
+    columns: dict[str, pa.Array] = {}
+    if offset := offset_on(plan.grid, plan.home):
+        k = column + window.column + offset[0]
+        columns["l"] = pa.array((row + window.row + offset[1] + 1).astype(np.int32))
+        columns["k"] = pa.array((k % (columns_a_turn(plan.home) or 2**31) + 1).astype(np.int32))
+    columns["period"] = (
+        pa.nulls(len(row), pa.date32()) if plan.days is None else pa.array(plan.days[step])
+    )
+    if not shapes:
+        centres = plan.grid.from_grid(*np.add([column + window.column, row + window.row], 0.5))
+        for name, values in zip("xy", convert(plan.grid.crs, plan.crs, *centres), strict=True):
+            columns[name] = _array(values)
+    at = row * window.width + column
+    for band, values in zip(plan.bands, block, strict=True):
+        picked = values.reshape(len(values), -1)[step if len(values) > 1 else 0, at]
+        columns |= _band_columns(plan, band, picked)
+    if shapes and ring is not None:
+        columns[GEOMETRY] = _polygons(ring)
+    return pa.record_batch(columns)
+
+
+def _band_columns(plan: Plan, band: Band, values: Floats) -> dict[str, pa.Array]:
+    name = band.column if len(plan.stored) == 1 else band.full_name
+    columns = {name: _array(values, plan.dtype_of(band))}
+    legend = plan.stored_of(band).legend
+    if band.column == "class" and any(entry.name for entry in legend.values()):
+        numbers, names = np.array(list(legend)), [entry.name for entry in legend.values()]
+        at = np.searchsorted(numbers, values).clip(max=len(numbers) - 1)
+        columns[f"{name}_name"] = pa.array(names).take(pa.array(at, mask=numbers[at] != values))
+    return columns
+
+
+def _array(values: Floats, dtype: str = "float64") -> pa.Array:
+    missing = np.isnan(values)
+    if not missing.any():
+        return pa.array(values.astype(dtype, copy=False))
+    return pa.array(np.where(missing, 0, values).astype(dtype), mask=missing)
+
+
+def _rings(plan: Plan, window: Window, column: Ints, row: Ints) -> Floats:
+    """The corners of cells in the output's CRS, as (cells, 5, 2)."""
+    u, v = np.meshgrid(
+        np.arange(window.width + 1.0) + window.column, np.arange(window.height + 1.0) + window.row
+    )
+    corners = (row * (window.width + 1) + column)[:, None] + _RING @ [1, window.width + 1]
+    x, y = (axis.ravel() for axis in plan.grid.from_grid(u, v))
+    if plan.crs is plan.grid.crs:
+        return np.asarray(np.column_stack((x, y)).take(corners, axis=0))
+    used = np.zeros(len(x), bool)
+    used[corners] = True
+    pole = (full_turn(plan.grid.crs) or np.inf) / 4
+    x[used], y[used] = convert(plan.grid.crs, plan.crs, x[used], y[used].clip(-pole, pole))
+    ring: Floats = np.column_stack((x, y)).take(corners, axis=0)
+    if plan.turn:  # a cell over the antimeridian stays in one piece, mostly on the map
+        ring[..., 0] -= plan.turn * np.rint((ring[..., 0] - ring[:, :1, 0]) / plan.turn)
+        ring[..., 0] -= plan.turn * np.rint(ring[:, :4, 0].mean(axis=1)[:, None] / plan.turn)
+    return ring
+
+
+def _reach(ring: Floats, area: Grid) -> Bools:
+    """Whether the box round each ring overlaps the area."""
+    (west, south), (east, north) = ring.min(axis=1).T, ring.max(axis=1).T
+    shift = area.turn * np.floor((east - area.west) / area.turn) if area.turn else 0
+    across = (east - shift > area.west) & (west - shift < area.east)
+    return np.asarray(across & (north > area.south) & (south < area.north))
+
+
+def _polygons(ring: Floats) -> pa.Array:
+    wkb = np.empty(len(ring), _POLYGON)
+    wkb["order"], wkb["counts"], wkb["ring"] = 1, (3, 1, 5), ring
+    offsets = np.arange(len(ring) + 1, dtype=np.int32) * _POLYGON.itemsize
+    buffers = [None, pa.py_buffer(offsets), pa.py_buffer(wkb.view(np.uint8))]
+    return pa.Array.from_buffers(pa.binary(), len(ring), buffers)

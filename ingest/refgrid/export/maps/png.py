@@ -1,0 +1,244 @@
+"""An export as a PNG map with a legend."""
+
+import difflib
+import math
+import textwrap
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import Colormap
+from matplotlib.patches import Patch
+
+from refgrid.core.arrays import Floats
+from refgrid.core.crs import crs_label, epsg_code, full_turn
+from refgrid.core.errors import UsageError
+from refgrid.export.columns import Band
+from refgrid.export.cube.stored import in_periods
+from refgrid.export.maps.basemap import read_basemap, read_outlines, stretched
+from refgrid.export.maps.graticule import HALO, draw_graticule, draw_scale_bar
+from refgrid.export.plan import Plan
+from refgrid.model.export_options import as_list
+from refgrid.model.grid import Grid
+from refgrid.write.colours import RAMP
+from refgrid.write.figure import BLANK, INK, MUTED, RULE, heading, page, quieten, write
+
+_MAP_INCHES = 7.5, 6.5
+_MOST_PANELS = 12
+_MOST_LISTED = 60
+_CHANNELS = ("#d62f2f", "#2e9e44", "#2f5fd6")
+_USUAL_SHADE = 0.3
+_OUTLINES = (INK, "#d81b60", "#0072b2", "#e69f00")
+
+Drawn = tuple[Band, Floats]
+
+
+def write_picture(plan: Plan, out: Path) -> None:
+    """Three layers make one colour picture; any other bands get a map each."""
+    options, grid = plan.options, plan.grid
+    ramp = _ramp(options.colormap or RAMP)
+    basemap = read_basemap(options.basemap, grid) if options.basemap else None
+    outlines = [list(read_outlines(path, grid)) for path in as_list(options.outlines)]
+    drawn, filled = _gather(plan)
+    in_colour = len(drawn) == len(plan.stored) == 3 and not any(b.categorical for b, _ in drawn)
+    panels = [drawn] if in_colour else [[one] for one in drawn]
+    if len(panels) > _MOST_PANELS:
+        raise UsageError(
+            f"a picture holds up to {_MOST_PANELS} maps. Name fewer layers or columns."
+        )
+    opacity = (1 if basemap is None else 0.7) if options.opacity is None else options.opacity
+
+    across = math.ceil(math.sqrt(len(panels)))
+    down = math.ceil(len(panels) / across)
+    inches = _inches(grid, across**-0.5)
+    beside = 3.6 if any(band.categorical for band, _ in drawn) else 1.9
+    width, height = across * (inches[0] + beside), down * (inches[1] + 1.5)
+    with page(out, width, height) as figure:
+        for number, panel in enumerate(panels):
+            row, column = divmod(number, across)
+            corner = column / across, 1 - (row + 1) / down
+            axes = figure.add_axes((*corner, inches[0] / width, inches[1] / height))
+            if basemap is not None:
+                _show(axes, grid, basemap, interpolation="bilinear")
+            if in_colour:
+                keys = _draw_colour(axes, plan, panel, opacity)
+            elif panel[0][0].categorical:
+                keys = _draw_classes(axes, plan, *panel[0], opacity)
+            else:
+                keys = _draw_ramp(axes, plan, *panel[0], opacity, ramp, inches)
+            _list_keys(axes, keys, inches[1])
+            marks = [filled[band.layer.name] for band, _ in panel if band.layer.name in filled]
+            _draw_marks(axes, grid, marks, outlines)
+            _frame(axes, plan, inches)
+            title = ", ".join(band.layer.name for band, _ in panel)
+            heading(axes, (number == 0 and options.title) or title, _subtitle(plan, panel))
+
+
+def _ramp(name: str) -> Colormap:
+    names = {known.lower(): known for known in matplotlib.colormaps}
+    if name.lower() not in names:
+        near = [names[n] for n in difflib.get_close_matches(name.lower(), names)]
+        raise UsageError(
+            f"--colormap {name!r} is not a ramp of matplotlib. "
+            f"Try {', '.join(near or ['viridis', 'magma', 'terrain', 'RdYlGn'])}."
+        )
+    return matplotlib.colormaps[names[name.lower()]]
+
+
+def _gather(plan: Plan) -> tuple[list[Drawn], dict[str, Floats]]:
+    """The bands to draw, and by layer, where gaps were filled."""
+    values = np.full((len(plan.bands), plan.grid.lines, plan.grid.columns), np.nan)
+    for window, block in plan.blocks():
+        values[(..., *window.slices)] = np.concatenate(block)
+    bands = list(zip(plan.bands, values, strict=True))
+    filled = {band.layer.name: shown for band, shown in bands if band.column == "filled"}
+    return [one for one in bands if one[0].column not in ("filled", "error")], filled
+
+
+def _inches(grid: Grid, scale: float) -> tuple[float, float]:
+    """The map's width and height. Degrees of longitude are drawn as short as in its middle."""
+    shape = (grid.east - grid.west) / (grid.north - grid.south)
+    if turn := full_turn(grid.crs):
+        shape *= max(math.cos((grid.north + grid.south) * math.pi / turn), 0.1)
+    shape = min(max(shape, 1 / 12), 12)
+    width = min(_MAP_INCHES[0] * (1.25 if shape > 1.7 else 1), _MAP_INCHES[1] * shape) * scale
+    return width, width / shape
+
+
+def _show(axes: Axes, grid: Grid, values: Any, **style: Any) -> Any:
+    extent = grid.west, grid.east, grid.south, grid.north
+    style = {"interpolation": "nearest"} | style
+    return axes.imshow(values, extent=extent, aspect="auto", origin="upper", **style)
+
+
+def _draw_ramp(
+    axes: Axes,
+    plan: Plan,
+    band: Band,
+    values: Floats,
+    opacity: float,
+    ramp: Colormap,
+    inches: tuple[float, float],
+) -> list[Patch]:
+    low, high = plan.options.range or stretched(values)
+    image = _show(axes, plan.grid, values, cmap=ramp, vmin=low, vmax=high, alpha=opacity)
+    beyond = bool((values < low).any()) + 2 * bool((values > high).any())
+    tall = min(max(inches[1], 1.6), 3.6) / inches[1]
+    place = axes.inset_axes((1 + 0.2 / inches[0], 1 - tall, 0.16 / inches[0], tall))
+    key = matplotlib.cm.ScalarMappable(image.norm, ramp)
+    bar = axes.figure.colorbar(key, place, extend=("neither", "min", "max", "both")[beyond])
+    bar.formatter.set_useOffset(False)  # type: ignore[attr-defined]
+    bar.formatter.set_powerlimits((-5, 10))  # type: ignore[attr-defined]
+    label = band.name + (f" ({band.units})" if band.units else "")
+    bar.set_label(label, color=INK, fontsize=9.5, labelpad=8, parse_math=False)
+    quieten(place)
+    return []
+
+
+def _draw_classes(
+    axes: Axes, plan: Plan, band: Band, values: Floats, opacity: float
+) -> list[Patch]:
+    stored, known = plan.stored_of(band), ~np.isnan(values)
+    numbers, index, counts = np.unique(values[known], return_inverse=True, return_counts=True)
+    palette = np.array([stored.colours[int(n)] for n in numbers], np.uint8).reshape(-1, 4)
+    image = np.zeros((*values.shape, 4), np.uint8)
+    image[known] = palette[index]
+    _show(axes, plan.grid, image, alpha=opacity)
+    keys = []
+    for at in np.sort(np.argsort(-counts, kind="stable")[:_MOST_LISTED]):
+        entry = stored.legend.get(int(numbers[at]))
+        name = textwrap.shorten(entry.name or "", 44, placeholder="…") if entry else ""
+        keys.append(_key(palette[at] / 255, f"{numbers[at]:.0f}  {name}".strip()))
+    if len(numbers) > len(keys):
+        keys.append(Patch(visible=False, label=f"and {len(numbers) - len(keys):,} rarer"))
+    return keys
+
+
+def _draw_colour(axes: Axes, plan: Plan, drawn: Sequence[Drawn], opacity: float) -> list[Patch]:
+    ranges = [plan.options.range or stretched(values) for _, values in drawn]
+    low, high = np.array(ranges).T
+    shades = np.dstack([values for _, values in drawn]) - low
+    shades = (shades / (high - low)).clip(0, 1).astype(np.float32)
+    known = ~np.isnan(shades)
+    # Clouds would leave the ground in the dark. One curve for all three keeps the hues.
+    usual = float(np.median(shades[known])) if known.any() else 1.0
+    gamma = max(0.5, math.log(_USUAL_SHADE, usual)) if 0 < usual < _USUAL_SHADE else 1.0
+    image = np.dstack([np.nan_to_num(shades) ** gamma, known.any(axis=-1)])
+    _show(axes, plan.grid, np.rint(255 * image).astype(np.uint8), alpha=opacity)
+    return [
+        _key(colour, f"{band.name}\n{_number(low)} to {_number(high)} {band.units or ''}")
+        for colour, (band, _), (low, high) in zip(_CHANNELS, drawn, ranges, strict=True)
+    ]
+
+
+def _number(value: float) -> str:
+    return f"{value:.0f}" if abs(value) >= 1000 else f"{value:.3g}"
+
+
+def _key(colour: Any, label: str) -> Patch:
+    return Patch(facecolor=colour, edgecolor=RULE, linewidth=0.5, label=label)
+
+
+def _list_keys(axes: Axes, keys: Sequence[Patch], inches: float) -> None:
+    if not keys:
+        return
+    legend = axes.legend(
+        keys, [str(key.get_label()) for key in keys], loc="upper left", bbox_to_anchor=(1, 1),
+        borderaxespad=0, borderpad=0, frameon=False, fontsize=9, labelcolor=INK, labelspacing=0.6,
+        handlelength=1.3, handleheight=1.2, ncols=math.ceil(len(keys) * 0.235 / max(inches, 4)),
+    )  # fmt: skip
+    shift = matplotlib.transforms.ScaledTranslation(0.2, 0, axes.figure.dpi_scale_trans)
+    legend.set_bbox_to_anchor((1, 1), axes.transAxes + shift)
+    for text in legend.get_texts():
+        text.set_parse_math(False)
+
+
+def _draw_marks(
+    axes: Axes, grid: Grid, filled: Sequence[Floats], outlines: Sequence[Sequence[Sequence[Floats]]]
+) -> None:
+    if filled:
+        # Hatching, as an image: a contour of scattered cells would take minutes.
+        box = axes.get_window_extent()
+        row, column = np.ogrid[: int(box.height), : int(box.width)]
+        gaps = np.any(np.array(filled) > 0, axis=0)[
+            row * grid.lines // len(row), column * grid.columns // column.size
+        ]
+        hatch = np.full((*gaps.shape, 4), 255, np.uint8)
+        hatch[..., 3] = 130 * (gaps & ((row + column) % 9 == 0))
+        _show(axes, grid, hatch)
+    for number, layers in enumerate(outlines):
+        style: dict[str, Any] = {"color": _OUTLINES[number % len(_OUTLINES)], "zorder": 5}
+        for x, y, dot_x, dot_y in layers:
+            axes.plot(x, y, linewidth=0.8, path_effects=HALO, **style)
+            axes.plot(dot_x, dot_y, "o", markersize=4, markeredgecolor="white", **style)
+
+
+def _frame(axes: Axes, plan: Plan, inches: tuple[float, float]) -> None:
+    grid = plan.grid
+    quieten(axes)
+    draw_graticule(axes, grid, inches, plan.options.graticule)
+    axes.set(xlim=(grid.west, grid.east), ylim=(grid.south, grid.north), facecolor=BLANK)
+    name = grid.crs.name
+    if name == "unknown" and grid.crs.coordinate_operation:
+        name = grid.crs.coordinate_operation.method_name
+    note = f"{name} ({crs_label(grid.crs)})" if epsg_code(grid.crs) else name
+    # On a narrow map, the note goes under the scale bar.
+    crowded = len(note) * 0.07 + 2.2 > inches[0]
+    write(axes, note, (0, 0), (0, -50 if crowded else -34), color=MUTED)
+    draw_scale_bar(axes, grid, inches[0])
+
+
+def _subtitle(plan: Plan, drawn: Sequence[Drawn]) -> str:
+    bands = [band for band, _ in drawn]
+    words = bands[0].meaning.capitalize() + ", as red, green and blue" * (len(bands) == 3)
+    dated = [plan.stored_of(band) for band in bands if band.layer.period != "all"]
+    if dated and len(days := np.concatenate([stored.days for stored in dated])):
+        periods = in_periods(days, dated[0].layer.period)
+        words += "  ·  " + " to ".join(dict.fromkeys(map(str, (periods.min(), periods.max()))))
+    if plan.options.fill:
+        method = "majority" if bands[0].layer.categorical else plan.options.fill
+        words += f"  ·  hatched gaps filled by {method}"
+    return words

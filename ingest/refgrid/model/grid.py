@@ -1,0 +1,286 @@
+"""The reference grid: addresses and the geometry of cells. No input or output."""
+
+import logging
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+from pyproj import CRS
+
+from refgrid.core.arrays import Floats, Ints
+from refgrid.core.crs import full_turn, horizontal, parse_map_crs, transformer
+from refgrid.core.errors import UsageError
+
+log = logging.getLogger(__name__)
+
+MAX_SIDE = 2_000_000_000  # l and k are 32-bit integers
+MAX_CELLS = 10**14
+_NAME = re.compile(r"[a-z_][a-z0-9_]{0,45}")  # leaves room for a view's suffix in 63 bytes
+_SIZE = re.compile(r"\s*([-+\d.]+(?:e[-+]?\d+)?)\s*(deg|min|sec|km|m)?\s*", re.IGNORECASE)
+_PER_DEGREE = {"deg": 1, "min": 60, "sec": 3600}
+_METRES = {"m": 1, "km": 1000}
+_AREA_STEP = 5000.0  # metres; a flat facet this long is within 1e-7 of the ellipsoid's area
+
+
+def require_name(kind: str, name: str) -> None:
+    """Refuse a name that is not a plain SQL identifier."""
+    if not _NAME.fullmatch(name):
+        raise UsageError(
+            f"{name!r} cannot name a {kind}. Use up to 46 lower-case letters, digits and "
+            "underscores, and do not start with a digit."
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Grid:
+    """Cells in lines `l` (southward) and columns `k` (eastward), from 1 at the north-west corner.
+
+    In *grid coordinates* cells are unit squares: cell (l, k) spans u from k - 1 to k, and v from
+    l - 1 to l.
+    """
+
+    name: str
+    crs: CRS
+    west: float
+    north: float
+    cell_width: float
+    cell_height: float
+    columns: int
+    lines: int
+    srid: int = 0  # PostGIS's number for the CRS, once the grid is stored
+
+    @classmethod
+    def from_bounds(
+        cls, name: str, bounds: Sequence[float], cell: str | float, crs: str | int | CRS = 4326
+    ) -> "Grid":
+        """The grid over west, south, east, north, grown east and south to whole cells."""
+        require_name("grid", name)
+        system = horizontal(parse_map_crs(crs))
+        west, south, east, north = _checked_bounds(bounds, full_turn(system))
+        width, height = _cell_size(str(cell), system, (south + north) / 2)
+        across, down = (east - west) / width, (north - south) / height
+        if max(across, down) > MAX_SIDE or across * down > MAX_CELLS:
+            raise UsageError(
+                f"that grid would have {across:.3g} by {down:.3g} cells. The limit is "
+                f"{MAX_SIDE:.0e} a side and {MAX_CELLS:.0e} in all: choose a larger --cell."
+            )
+        if max(across, down) < 0.5:
+            log.warning(
+                "one cell is larger than the whole of --bounds. They are read in the grid's CRS, "
+                "whose unit is the %s.",
+                system.axis_info[0].unit_name,
+            )
+        return cls(
+            name=name,
+            crs=system,
+            west=west,
+            north=north,
+            cell_width=width,
+            cell_height=height,
+            columns=max(1, math.ceil(across - 1e-6)),
+            lines=max(1, math.ceil(down - 1e-6)),
+        )
+
+    @property
+    def east(self) -> float:
+        return self.west + self.columns * self.cell_width
+
+    @property
+    def south(self) -> float:
+        return self.north - self.lines * self.cell_height
+
+    @property
+    def bounds(self) -> tuple[float, float, float, float]:
+        """West, south, east, north. East is over 180 where the grid crosses the antimeridian."""
+        return self.west, self.south, self.east, self.north
+
+    @cached_property
+    def turn(self) -> float | None:
+        """The length of 360° of longitude along x: on a geographic or cylindrical grid only."""
+        return full_turn(self.crs) or _cylinder_width(self.crs)
+
+    @cached_property
+    def edge_tolerance(self) -> float:
+        """How near an edge, in cells, a position counts as on it. Binary cannot hold 0.1."""
+        reach = max(map(abs, self.bounds)) / min(self.cell_width, self.cell_height)
+        return max(1e-9, 2e-15 * reach)
+
+    def to_grid(self, x: Floats, y: Floats) -> tuple[Floats, Floats]:
+        """Grid coordinates u, v of positions in the grid's CRS."""
+        return (x - self.west) / self.cell_width, (self.north - y) / self.cell_height
+
+    def from_grid(self, u: Floats, v: Floats) -> tuple[Floats, Floats]:
+        """The inverse of `to_grid`."""
+        return self.west + u * self.cell_width, self.north - v * self.cell_height
+
+    def address(self, x: float, y: float) -> tuple[int, int] | None:
+        """(l, k) of a position in the grid's CRS, or None outside the grid.
+
+        The SQL function `address` does the same arithmetic, step for step.
+        """
+        u = (x - self.west) / self.cell_width + self.edge_tolerance
+        v = (self.north - y) / self.cell_height + self.edge_tolerance
+        if not math.isfinite(u + v):
+            return None
+        if self.turn:
+            period = self.turn / self.cell_width
+            u -= period * math.floor(u / period)
+        inside = 0 <= u < self.columns and 0 <= v < self.lines
+        return (math.floor(v) + 1, math.floor(u) + 1) if inside else None
+
+    def cell_bounds(self, l: int, k: int) -> tuple[float, float, float, float]:
+        """West, south, east, north of a cell."""
+        return (
+            self.west + (k - 1) * self.cell_width,
+            self.north - l * self.cell_height,
+            self.west + k * self.cell_width,
+            self.north - (l - 1) * self.cell_height,
+        )
+
+    def cell_area(self, l: ArrayLike, k: ArrayLike) -> Floats:
+        """Square metres on the ellipsoid."""
+        lines, columns = np.broadcast_arrays(np.asarray(l, np.int64), np.asarray(k, np.int64))
+        if not self.crs.is_geographic:
+            return self._projected_area(lines, columns)
+        radians = self.crs.axis_info[0].unit_conversion_factor
+        top, bottom = (
+            np.clip((self.north - line * self.cell_height) * radians, -math.pi / 2, math.pi / 2)
+            for line in (lines - 1, lines)
+        )
+        # Gauss-Legendre keeps the digits that a difference of two zone areas would lose.
+        nodes, weights = np.polynomial.legendre.leggauss(
+            2 if self.cell_height * radians < 0.002 else 12
+        )
+        middle, half = (top + bottom) / 2, (top - bottom) / 2
+        mean = sum(
+            w * self.area_density(middle + half * t) for t, w in zip(nodes, weights, strict=True)
+        )
+        return np.asarray(mean * half * self.cell_width * radians)
+
+    def area_density(self, latitude: Floats) -> Floats:
+        """Square metres for each square radian, at latitudes in radians."""
+        major, squared = self.ellipsoid
+        sine = np.sin(latitude)
+        return major**2 * (1 - squared) * np.cos(latitude) / (1 - squared * sine * sine) ** 2
+
+    @cached_property
+    def ellipsoid(self) -> tuple[float, float]:
+        """The semi-major axis in metres, and the squared eccentricity."""
+        shape = self.crs.ellipsoid
+        assert shape is not None
+        return shape.semi_major_metre, 1 - (shape.semi_minor_metre / shape.semi_major_metre) ** 2
+
+    def _projected_area(self, lines: Ints, columns: Ints) -> Floats:
+        metres = (
+            max(self.cell_width, self.cell_height) * self.crs.axis_info[0].unit_conversion_factor
+        )
+        facets = min(8, math.ceil(metres / _AREA_STEP))
+        area = self._facet_area(lines, columns, facets)
+        if facets > 1:  # Richardson: the facets' shortfall goes with the square of their size
+            area = (4 * self._facet_area(lines, columns, 2 * facets) - area) / 3
+        # Where a cell reaches past the edge of its projection, its area on the map has to do.
+        on_map = (
+            self.cell_width * self.cell_height * self.crs.axis_info[0].unit_conversion_factor ** 2
+        )
+        return np.where(np.isfinite(area), area, on_map)
+
+    def _facet_area(self, lines: Ints, columns: Ints, facets: int) -> Floats:
+        steps = np.linspace(-1, 0, facets + 1)
+        u, v = np.broadcast_arrays(
+            columns[..., None, None] + steps, lines[..., None, None] + steps[:, None]
+        )
+        geodetic = self.crs.geodetic_crs
+        assert geodetic is not None
+        radians = geodetic.axis_info[0].unit_conversion_factor
+        lon, lat = np.multiply(
+            transformer(self.crs, geodetic).transform(*self.from_grid(u, v)), radians
+        )
+        major, squared = self.ellipsoid
+        with np.errstate(invalid="ignore"):
+            normal = major / np.sqrt(1 - squared * np.sin(lat) ** 2)
+            ring = normal * np.cos(lat)
+            point = np.stack(
+                [ring * np.cos(lon), ring * np.sin(lon), normal * (1 - squared) * np.sin(lat)], -1
+            )
+        diagonals = np.cross(
+            point[..., 1:, 1:, :] - point[..., :-1, :-1, :],
+            point[..., 1:, :-1, :] - point[..., :-1, 1:, :],
+        )
+        return np.asarray(np.linalg.norm(diagonals, axis=-1).sum(axis=(-2, -1)) / 2)
+
+
+def _checked_bounds(bounds: Sequence[float], turn: float | None) -> tuple[float, ...]:
+    if len(bounds) != 4 or not all(map(math.isfinite, bounds)):
+        raise UsageError("--bounds takes four finite numbers: west, south, east, north.")
+    west, south, east, north = map(float, bounds)
+    if turn and west > east:
+        east += turn
+    if not (west < east and south < north):
+        raise UsageError(
+            f"--bounds {west:g} {south:g} {east:g} {north:g} enclose nothing. "
+            "Give them as west, south, east, north."
+        )
+    if turn and (
+        max(north, -south) > turn / 4 or east - west > turn * (1 + 1e-12) or abs(west) > turn
+    ):
+        raise UsageError(
+            f"--bounds {west:g} {south:g} {east:g} {north:g} are not longitudes and latitudes. "
+            "Give west, south, east, north in degrees, or name their CRS with --crs."
+        )
+    return west, south, east, north
+
+
+def _cell_size(text: str, crs: CRS, middle_y: float) -> tuple[float, float]:
+    sides = text.split(":")
+    matches = [_SIZE.fullmatch(side) for side in (sides * 2 if len(sides) == 1 else sides)]
+    try:
+        (width, width_unit), (height, height_unit) = (
+            (float(match[1]), (match[2] or "").lower()) for match in matches if match
+        )
+    except ValueError:
+        width = height = math.nan
+    if len(sides) > 2 or not (0 < width < math.inf and 0 < height < math.inf):
+        raise UsageError(
+            f"--cell {text!r} is not a size above 0. "
+            "Write it as 0.0025, 10min, 9sec, 250m, 1km, or width and height as 15sec:9sec."
+        )
+    return (
+        _in_crs_units(width, width_unit, crs, middle_y, eastward=True),
+        _in_crs_units(height, height_unit, crs, middle_y, eastward=False),
+    )
+
+
+def _in_crs_units(size: float, unit: str, crs: CRS, middle_y: float, eastward: bool) -> float:
+    if not unit:
+        return size
+    factor, turn = crs.axis_info[0].unit_conversion_factor, full_turn(crs)
+    if turn is None:
+        if unit in _PER_DEGREE:
+            raise UsageError(f"a projected grid has no cells in {unit}. Give --cell in m or km.")
+        return size * _METRES[unit] / factor
+    if unit in _PER_DEGREE:
+        return size / _PER_DEGREE[unit] * (turn / 360)
+    geod = crs.get_geod()
+    assert geod is not None
+    latitude = middle_y * factor
+    bend = 1 - geod.es * math.sin(latitude) ** 2
+    radius = math.cos(latitude) / bend**0.5 if eastward else (1 - geod.es) / bend**1.5
+    return float(size * _METRES[unit] / (geod.a * radius) / factor)
+
+
+def _cylinder_width(crs: CRS) -> float | None:
+    """The width of the world, if x goes evenly with longitude whatever the latitude."""
+    geodetic = crs.geodetic_crs
+    turn = full_turn(geodetic) if geodetic else None
+    if geodetic is None or turn is None:
+        return None
+    lon, lat = np.meshgrid((np.arange(8) - 3.7) * turn / 8, np.array([-0.1, 0.02, 0.15]) * turn)
+    x, _ = transformer(geodetic, crs).transform(lon, lat)
+    if not np.isfinite(x).all():
+        return None
+    steps = np.diff(np.sort(x), axis=1)
+    return float(steps.mean() * 8) if np.allclose(steps, steps[0, 0], rtol=1e-9) else None

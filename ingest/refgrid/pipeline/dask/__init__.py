@@ -1,0 +1,1 @@
+"""Weighing on a Dask cluster."""

@@ -1,0 +1,1 @@
+"""Sensor models: the ray that each image position sees."""

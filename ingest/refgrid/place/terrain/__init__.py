@@ -1,0 +1,1 @@
+"""Where a sensor's rays meet level ground or a DEM."""

@@ -1,0 +1,1 @@
+"""Expressions over bands and companion rasters."""

@@ -1,0 +1,1 @@
+"""Locations and their bytes: folders, archives, URLs, sidecars and digests."""

@@ -1,0 +1,80 @@
+"""Refuses a file that would make the reader open other paths or the network."""
+
+import posixpath
+from pathlib import Path
+from typing import Any
+
+from refgrid.core.errors import InputError
+from refgrid.read.files import libgdal as virtual
+
+# Formats whose pixels are in the file itself, or in a sidecar that shares its name.
+CONFINED_DRIVERS = (
+    "GTiff", "PNG", "JPEG", "JP2OpenJPEG", "GIF", "BMP", "WEBP", "GRIB", "AAIGrid", "ENVI", "EHdr",
+    "SRTMHGT", "DTED", "USGSDEM", "PNM", "L1B",
+)  # fmt: skip
+# GDAL opens these sidecars with whichever driver claims them.
+_RASTER_SIDECARS = (".msk", ".ovr", ".aux")
+_TIFF = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+
+
+def refusal(cause: str, remedy: str = "Convert") -> InputError:
+    return InputError(
+        f"{cause}, and a confined file may not make refgrid read other paths or the network. "
+        f"{remedy} it to a plain GeoTIFF or netCDF file, or set confined = false if you trust it."
+    )
+
+
+def check_link(path: str) -> None:
+    """Refuse a symbolic link that leads out of its folder, to a file or to an archive."""
+    if path.startswith(("/vsizip/", "/vsitar/", "/vsigzip/")):
+        inner = Path(path[1:].partition("/")[2].replace("{", "").replace("}", ""))
+        if virtual.is_virtual(str(inner)):
+            return check_link(str(inner))
+        path = str(next((part for part in (inner, *inner.parents) if part.is_file()), inner))
+    file = Path(path)
+    if file.is_symlink() and not file.resolve().is_relative_to(file.parent.resolve()):
+        raise refusal(f"{file.name} is a link that leads out of its folder")
+    return None
+
+
+def raster_sidecars(path: str) -> list[str]:
+    """The masks and overviews beside a raster, once they are known to be TIFF files."""
+    folder, name = posixpath.split(path.removeprefix("/vsigzip/"))
+    stem, rasters = posixpath.splitext(name)[0].lower(), []
+    for other in virtual.listing(folder or "."):
+        if other.lower().startswith((f"{stem}.", f"{stem}_rpc.")):
+            sidecar = posixpath.join(folder, other)
+            check_link(sidecar)
+            if other.lower().endswith(_RASTER_SIDECARS):
+                if virtual.head(sidecar, 4) not in _TIFF:
+                    raise refusal(f"its sidecar {other} is not a TIFF file")
+                rasters.append(sidecar)
+    return rasters
+
+
+def check_metadata(dataset: Any) -> None:
+    """Refuse an open raster whose metadata sends GDAL elsewhere for its overviews."""
+    if any(key.upper() == "OVERVIEW_FILE" for key in dataset.tags(ns="OVERVIEWS")):
+        raise refusal("its metadata names another file of overviews")
+
+
+def check_hdf5(path: Path) -> None:
+    """Refuse external links, external storage and virtual datasets, before any is followed."""
+    import h5py
+
+    try:
+        with h5py.File(path, "r") as file:
+            links: list[tuple[bytes, int]] = []
+            file.id.links.visit(lambda name, info: links.append((name, info.type)), info=True)
+            for name, kind in links:
+                shown = name.decode(errors="replace")
+                if kind not in (h5py.h5l.TYPE_HARD, h5py.h5l.TYPE_SOFT):
+                    raise refusal(f"{shown} is a link to another file")
+                item = file[name] if kind == h5py.h5l.TYPE_HARD else None
+                if isinstance(item, h5py.Dataset) and (item.is_virtual or item.external):
+                    raise refusal(f"the values of {shown} are kept in another file")
+    except (OSError, KeyError, RuntimeError) as error:
+        raise InputError(
+            f"it cannot be opened as HDF5 ({error}). The file is truncated or damaged: copy or "
+            "download it again."
+        ) from error

@@ -1,0 +1,1 @@
+"""Interior and exterior orientation of cameras."""

@@ -1,0 +1,1 @@
+"""Text files and delimited tables, as people save them."""

@@ -1,0 +1,86 @@
+"""Merges old ledger entries, one for each period. The cells stay as they are."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from datetime import date, datetime
+
+from refgrid.core.progress import Progress
+from refgrid.model.layer import Layer
+from refgrid.store.ledger import entries as ledger
+from refgrid.store.ledger import staging
+from refgrid.store.ledger.fold import folding
+from refgrid.store.server.connection import Connection, Server
+
+
+@dataclass(frozen=True, kw_only=True)
+class CompactReport:
+    layer: str
+    entries: int  # that were merged
+    into: int  # how many they became
+    bytes_before: int  # of the layer's whole ledger
+    bytes_after: int
+
+
+def compact(server: Server, layer: Layer, before: datetime, progress: Progress) -> CompactReport:
+    """Each period is merged in a transaction of its own, so ingests wait only for that one."""
+    merged = into = 0
+    with staging.new_run(server) as side:
+        bytes_before = _ledger_bytes(side, layer)
+        for period in sorted(_old_entries(side, layer, before)):
+            with folding(server, side) as fold:
+                fold.lock([layer])
+                # Again, now that nobody else can remove or merge them.
+                entries = _old_entries(side, layer, before).get(period, [])
+                if entries:
+                    _merge(fold.connection, layer, entries, progress)
+                    merged, into = merged + len(entries), into + 1
+        if merged:
+            # For a role that does not own the table this does nothing, and autovacuum follows.
+            side.execute("VACUUM (SKIP_LOCKED) refgrid.ledger_tile")
+        return CompactReport(
+            layer=layer.name,
+            entries=merged,
+            into=into,
+            bytes_before=bytes_before,
+            bytes_after=_ledger_bytes(side, layer),
+        )
+
+
+def _old_entries(connection: Connection, layer: Layer, before: datetime) -> dict[date, list[int]]:
+    """The entries whose scenes are all old, by period, where a period has more than one."""
+    rows = connection.execute(
+        """
+        SELECT entry_id, min(time)::date FROM refgrid.scene WHERE layer = %s
+        GROUP BY entry_id HAVING max(coalesce(time, ingested)) < %s
+        """,
+        [layer.name, before],
+    )
+    periods = defaultdict(list)
+    for entry, day in rows:
+        periods[layer.period_of(day)].append(entry)
+    return {period: entries for period, entries in periods.items() if len(entries) > 1}
+
+
+def _merge(connection: Connection, layer: Layer, entries: list[int], progress: Progress) -> None:
+    ((total,),) = connection.execute(
+        "INSERT INTO refgrid.ledger_entry (layer_id) VALUES (%s) RETURNING id", [layer.id]
+    ).fetchall()
+    places, done = ledger.places_of(connection, entries), 0
+    for tiles in ledger.totals(connection, layer, places, entries):
+        ledger.write_tiles(
+            connection, (ledger.TileRow(total, 0, layer.id, *place, sums) for place, sums in tiles)
+        )
+        done += len(tiles)
+        progress(f"Compacting {layer.name}", done, len(places))
+    connection.execute(
+        "UPDATE refgrid.scene SET entry_id = %s WHERE entry_id = ANY(%s)", [total, entries]
+    )
+    ledger.delete_entries(connection, entries)
+
+
+def _ledger_bytes(connection: Connection, layer: Layer) -> int:
+    ((size,),) = connection.execute(
+        "SELECT coalesce(sum(octet_length(sums)), 0) FROM refgrid.ledger_tile WHERE layer_id = %s",
+        [layer.id],
+    ).fetchall()
+    return int(size)

@@ -1,0 +1,1 @@
+"""The PostgreSQL server: connections, the private cluster, the schema and roles."""

@@ -1,0 +1,147 @@
+"""`ortho`: an image redrawn on a map, as a Cloud-Optimized GeoTIFF."""
+
+import logging
+import math
+import re
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import rasterio
+
+from refgrid.core.arrays import Window
+from refgrid.core.crs import crs_label
+from refgrid.core.errors import InputError, UsageError
+from refgrid.core.parallel import all_cores
+from refgrid.core.progress import Progress, no_progress
+from refgrid.model.options import IngestOptions, PlacementOptions, require_choice
+from refgrid.place.placement import Placement
+from refgrid.read.gdal.raster import RasterImage
+from refgrid.read.source import Image
+from refgrid.tools.locate import placed_image
+from refgrid.tools.ortho_grid import lay_out
+from refgrid.tools.ortho_resample import RESAMPLINGS, resample
+from refgrid.write.cog import TILE, CogBand, cog_file
+
+log = logging.getLogger(__name__)
+
+_CACHE = 256 << 20  # bytes of GDAL's decoded blocks
+
+
+def ortho(
+    image: str | Path,
+    out: str | Path,
+    options: PlacementOptions | None = None,
+    *,
+    bands: Sequence[str] = (),
+    to: str | None = None,
+    resolution: str | float | None = None,
+    bounds: Sequence[float] | None = None,
+    resampling: str | None = None,
+    nodata: float | None = None,
+    workers: int | None = None,
+    progress: Progress = no_progress,
+) -> dict[str, Any]:
+    """Write an image onto a map, and describe the file. Hidden ground is masked.
+
+    By default it takes all bands, and the resampling is bilinear, or nearest for classes.
+    """
+    out = Path(out)
+    if out.suffix.lower() not in (".tif", ".tiff"):
+        raise UsageError(f"{out} is no GeoTIFF's name. End it in .tif.")
+    if resampling is not None:
+        require_choice("--resampling", resampling, RESAMPLINGS)
+    given = asdict(options or PlacementOptions())
+    reading = replace(IngestOptions(**given), nodata=nodata, workers=workers)
+    require_not_input(out, image, reading.dem, reading.gcps)
+
+    with (
+        rasterio.Env(GDAL_CACHEMAX=_CACHE),
+        drawn_image(image, reading, bands or None) as (source, placement),
+    ):
+        size = source.width, source.height
+        layout = lay_out(placement, size, reading.tolerance, to, resolution, bounds)
+        method, grid = _method(source, resampling), layout.grid
+        with cog_file(out, grid, *_storage(source), workers) as file:
+
+            def draw(tile: Window) -> int:
+                values = resample(source, layout, tile, method)
+                return 0 if values is None else file.write(tile, values)
+
+            tiles, filled = layout.tiles(TILE), 0
+            pool = ThreadPoolExecutor(workers or all_cores(), "refgrid-ortho")
+            try:
+                for done, count in enumerate(pool.map(draw, tiles), 1):
+                    filled += count
+                    progress(out.name, done, len(tiles))
+            finally:
+                pool.shutdown(cancel_futures=True)
+            if not filled:
+                raise InputError(
+                    "none of its pixels with a value falls on the orthophoto. "
+                    "Check --bounds, which is in the output's CRS, and --resolution."
+                )
+    return {
+        "file": str(out),
+        "model": placement.model,
+        "crs": crs_label(grid.crs),
+        "width": grid.columns,
+        "height": grid.lines,
+        "bands": len(source.bands),
+        "resolution": [grid.cell_width, grid.cell_height],
+        "bounds": list(grid.bounds),
+        "resampling": method,
+        "pixels": filled,
+    }
+
+
+@contextmanager
+def drawn_image(
+    location: str | Path, options: PlacementOptions, bands: Sequence[str] | None
+) -> Iterator[tuple[Image, Placement]]:
+    """As `placed_image`, for the commands that choose bands with --band."""
+    try:
+        with placed_image(location, options, bands) as (image, placement):
+            assert image is not None
+            if image.step and bands != ():
+                log.info("%s has several steps; the first is drawn: %s.", location, image.step)
+            yield image, placement
+    except InputError as error:
+        raise InputError(re.sub(r"--layer NAME=\w+", "--band", str(error))) from error
+
+
+def require_not_input(out: Path, *inputs: str | Path | None) -> None:
+    """Refuse to write over one of the call's own files."""
+    for name in filter(None, inputs):
+        if out.exists() and Path(name).exists() and out.samefile(name):
+            raise UsageError(f"{out} is also an input, and would be lost. Give another name.")
+
+
+def _storage(image: Image) -> tuple[list[CogBand], np.dtype[Any], float]:
+    """A raster keeps its data type, scale and nodata. Other files give physical values."""
+    bands = [CogBand(b.name, b.units, b.categorical, b.colours) for b in image.bands]
+    if not isinstance(image, RasterImage):
+        return bands, np.dtype("float32"), math.nan
+    readings = [band.reading for band in image.bands]
+    bands = [
+        replace(band, scale=reading["scale"], offset=reading["offset"])
+        for band, reading in zip(bands, readings, strict=True)
+    ]
+    corner = Window(0, 0, 1, 1)
+    dtype = np.result_type(*(image.field(band.key).stored(corner)[0] for band in image.bands))
+    nodata, *others = {reading["nodata"] for reading in readings}
+    if dtype.kind == "f" or others or not isinstance(nodata, float | int):
+        return bands, dtype, math.nan
+    storable = np.iinfo(dtype).min <= nodata <= np.iinfo(dtype).max and nodata == int(nodata)
+    return bands, dtype, nodata if storable else math.nan
+
+
+def _method(image: Image, asked: str | None) -> str:
+    classes = any(band.categorical for band in image.bands)
+    if classes and asked == "bilinear":
+        log.warning("classes and palette colours cannot be interpolated, so nearest is used.")
+    return "nearest" if classes and asked != "area" else asked or "bilinear"

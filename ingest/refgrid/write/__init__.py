@@ -1,0 +1,1 @@
+"""File writers that exports and tools share. They know nothing of the database."""
