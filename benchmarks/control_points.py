@@ -10,7 +10,7 @@ from refgrid.adjust.solve import place_by_points
 from refgrid.core.arrays import Window
 from refgrid.model.options import PlacementOptions
 from refgrid.place.placement import Target
-from tests.points.simulation import (
+from tests.support.simulated_gcps import (
     PIXEL,
     SIZE,
     TROUBLES,

@@ -17,8 +17,8 @@ from refgrid.daemon.run import Daemon
 from refgrid.daemon.settings import read_settings
 from refgrid.store import daemon_state as record
 from refgrid.store.server.cluster import Cluster
-from tests.operations.world import command, make_layers, write_scenes, write_settings
-from tests.scenes import north_up, write_raster
+from tests.support.rasters import north_up, write_raster
+from tests.support.world import command, make_layers, write_scenes, write_settings
 
 KNOWN, STREAM = 10_000, 2_000
 SIDE, LARGE_SCENES = 4000, 8

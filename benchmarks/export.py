@@ -17,7 +17,7 @@ from scipy import ndimage
 
 import refgrid
 from refgrid.store.server.cluster import Cluster
-from tests.scenes import north_up, write_raster
+from tests.support.rasters import north_up, write_raster
 
 COLUMNS = 5000
 QUICK = ["big.tif", "big.tif --to EPSG:2180", "big.png", "big.nc", "big.parquet"]

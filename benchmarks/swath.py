@@ -17,8 +17,8 @@ from refgrid.model.layer import Layer
 from refgrid.model.options import IngestOptions
 from refgrid.pipeline.weighing import Weighing
 from refgrid.read.open import open_source
-from tests.swath import peers
-from tests.swath.files import along_track, axes, true_corners, write_netcdf, write_swath
+from tests.support import peers
+from tests.support.netcdf_files import along_track, axes, true_corners, write_netcdf, write_swath
 
 # The daylit half of an orbit of an instrument like TROPOMI.
 TRACK, LINES, PIXELS, LENGTH_KM, WIDTH_KM = ((165, -78), -20), 3200, 450, 5.5, 5.8

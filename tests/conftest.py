@@ -16,6 +16,10 @@ import refgrid.database
 from refgrid.cli.main import run
 from refgrid.store.server.cluster import Cluster
 
+pytest_plugins = [
+    f"tests.fixtures.{name}" for name in ("exports", "gcps", "roles", "servers", "terrain")
+]
+
 ROOT = Path(__file__).parent.parent
 
 

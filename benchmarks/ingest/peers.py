@@ -8,7 +8,7 @@ from pyproj import Transformer
 
 from benchmarks.ingest.bench import run, sql
 from benchmarks.ingest.workloads import BOUNDS, CELL, CRS
-from tests.swath.peers import write_harp
+from tests.support.peers import write_harp
 
 _UPSERT = f"""
     INSERT INTO baseline AS cell

@@ -16,8 +16,8 @@ from refgrid.pipeline.weighing import Tally, Weighing
 from refgrid.pipeline.workers import Workers
 from refgrid.read.open import open_source
 from refgrid.weigh.sums import SUM_VW, SUM_W
-from tests.core.truth import expected_cells
-from tests.swath.peers import run as harp_output
+from tests.support.overlap_oracle import expected_cells
+from tests.support.peers import run as harp_output
 
 GRID = Grid.from_bounds("g", BOUNDS, CELL)
 LAYER = Layer(

@@ -7,7 +7,7 @@ import pytest
 
 from refgrid.core.atomic import atomic_file
 from refgrid.core.errors import DatabaseUnavailableError, RefgridError
-from tests.export.oracle import read
+from tests.support.export_oracle import read
 
 EXTENSIONS = ["tif", "png", "nc", "gpkg", "parquet", "csv"]
 

@@ -11,7 +11,7 @@ import rasterio
 import shapely
 import xarray
 
-from tests.export.oracle import read
+from tests.support.export_oracle import read
 
 COLUMNS = ["l", "k", "mean", "stddev", "min", "max", "weight", "coverage", "scenes"]
 

@@ -10,7 +10,7 @@ from refgrid.core.arrays import Window
 from refgrid.export.cube.kriging import ground_places, krige
 from refgrid.export.cube.variogram import Variogram, fit_variogram
 from refgrid.model.grid import Grid
-from tests.export.oracle import read
+from tests.support.export_oracle import read
 
 _ = np.nan
 UTM = {"west": 5e5, "north": 5e6, "cell": 100, "crs": "EPSG:32633"}

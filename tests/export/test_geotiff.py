@@ -4,8 +4,8 @@ import rasterio
 from pyproj import CRS
 
 from refgrid.store import snapshot
-from tests.export.oracle import error_of_means, intersect, read
-from tests.scenes import north_up, write_raster
+from tests.support.export_oracle import error_of_means, intersect, read
+from tests.support.rasters import north_up, write_raster
 
 
 def test_on_the_grid_the_file_equals_the_view(db, sql, put, noise, cli, tmp_path):

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from matplotlib.image import imread
 from matplotlib.text import Text
 
-from tests.scenes import north_up, write_raster
+from tests.support.rasters import north_up, write_raster
 
 
 @pytest.fixture

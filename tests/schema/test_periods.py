@@ -1,0 +1,84 @@
+from datetime import date
+
+import numpy as np
+import psycopg
+import pytest
+from shapely import box
+
+from tests.support.layers import ewkt, ingest
+
+
+@pytest.fixture
+def monthly(db, tmp_path):
+    """Two cells. The west one sees 1, 1, 1, 5 in January, 12 in February and 100 in March."""
+    db.create_grid("g", (14, 50, 16, 51), 1)
+    db.create_layer("v", "g", period="month")
+    ingest(db, tmp_path, "v", np.float64([[1, 1, 7, 7], [1, 5, 7, 7]]) + 1e9, "2024-01-20")
+    ingest(db, tmp_path, "v", np.float64([[12, np.nan]]) + 1e9, "2024-02-10")
+    ingest(db, tmp_path, "v", np.float64([[100, 9]]) + 1e9, "2024-03-01")
+
+
+@pytest.mark.usefixtures("monthly")
+def test_composites_merge_sums_and_never_means(sql):
+    west, east = sql("SELECT * FROM refgrid.composite('v', '2024-01-31', '2024-02-01') ORDER BY k")
+    assert west._fields == sql("SELECT * FROM refgrid.v_mean")[0]._fields
+    assert west[:4] == (1, 1, 1, None)
+    assert west[4:-1] == pytest.approx(
+        (1e9 + 4, np.std([1, 1, 1, 5, 12]), 1e9 + 1, 1e9 + 12, 5, 2, 2), abs=1e-6
+    )
+    assert (east.mean, east.stddev) == (1e9 + 7, 0)
+    assert west.geom == sql("SELECT refgrid.cell_geom('g', 1, 1)")[0][0]
+    assert sql("SELECT weight FROM refgrid.composite('v') ORDER BY k") == [(6,), (5,)]
+    zone = ewkt(box(15, 50.2, 17, 50.3))
+    assert sql("SELECT k, weight FROM refgrid.composite('v', '2024-02-01', NULL, %s)", zone) == [
+        (2, 1)
+    ]
+    query = "SELECT mean - 1e9 AS m FROM refgrid.zonal('v', %s, '2024-01-01', '2024-02-29')"
+    assert sql(query, ewkt(box(14, 50, 16, 51)))[0].m == pytest.approx((4 + 7) / 2, abs=1e-6)
+
+
+@pytest.mark.usefixtures("monthly")
+def test_series_in_sql_and_python(db, sql):
+    point = "ST_Transform('SRID=4326;POINT(14.5 50.5)'::geometry, 2180)"
+    rows = sql(f"SELECT * FROM refgrid.series('v', {point})")
+    assert rows == [
+        (date(2024, 1, 1), 1e9 + 2, pytest.approx(3**0.5), 4),
+        (date(2024, 2, 1), 1e9 + 12, 0, 1),
+        (date(2024, 3, 1), 1e9 + 100, 0, 1),
+    ]
+    assert [tuple(vars(step).values()) for step in db.series("v", 14.5, 50.5)] == rows
+    assert sql("SELECT * FROM refgrid.series('v', 'POINT(0 0)')") == db.series("v", 0, 0) == []
+
+
+def test_the_dominant_class_of_a_composite_may_win_no_single_period(db, sql, tmp_path):
+    db.create_grid("g", (0, 0, 1, 1), 1)
+    db.create_layer("c", "g", categorical=True, period="day")
+    ingest(db, tmp_path, "c", np.uint8([[1, 1, 1, 7, 7]]), "2024-01-01")
+    ingest(db, tmp_path, "c", np.uint8([[2, 2, 2, 7, 7]]), "2024-01-02")
+    query = "SELECT class c, share, heaviest_class, weight FROM refgrid.composite_dominant"
+    assert sql(f"{query}('c', NULL, NULL)") == [pytest.approx((7, 0.4, 1, 10))]
+    assert sql(f"{query}('c', '2024-01-02', '2024-01-02')") == [pytest.approx((2, 0.6, 2, 5))]
+    keys = "SELECT DISTINCT array(SELECT json_object_keys(to_json(r))) AS keys FROM refgrid.{} r"
+    assert sql(keys.format("composite_dominant('c')")) == sql(keys.format("c_dominant"))
+
+
+def test_wrong_calls_say_what_to_do(db, sql):
+    db.create_grid("g", (0, 0, 1, 1), 1)
+    db.create_layer("v", "g", period="day")
+    db.create_layer("c", "g", categorical=True)
+    for call, said in {
+        "composite('v; --')": "there is no layer 'v; --'",
+        "composite('c')": "Use refgrid.composite_dominant",
+        "zonal('c', NULL)": "Use refgrid.zonal_classes",
+        "zonal_classes('v', NULL)": "holds values",
+        "series('c', 'POINT(0 0)')": "holds classes",
+        "composite('v', '2024-02-01', '2024-01-01')": "is after",
+        "tile(2, 4, 0, 'v')": "there is no tile 2/4/0",
+    }.items():
+        with pytest.raises(psycopg.Error, match=said):
+            sql(f"SELECT * FROM refgrid.{call}")
+    warnings = []
+    with psycopg.connect(db.url) as connection:
+        connection.add_notice_handler(lambda notice: warnings.append(notice.message_primary))
+        connection.execute("SELECT FROM refgrid.composite_dominant('c', '2024-01-01')")
+    assert "has no periods" in warnings[0]

@@ -1,0 +1,43 @@
+"""Small layers whose values are known."""
+
+import numpy as np
+from pyproj import CRS
+
+from tests.support.rasters import north_up, write_raster
+
+
+def position_values(grid):
+    """Values that tell where they are, so that a shift or a flip shows."""
+    l, k = np.mgrid[1 : grid.lines + 1, 1 : grid.columns + 1]
+    return 3.0 * l + k + 10 * ((l + 2 * k) % 3)
+
+
+def filled_layer(db, sql, bounds, cell, crs=4326, name="v"):
+    """A layer with `position_values` in every cell, written straight into its table."""
+    grid = db.create_grid(name, bounds, cell, crs)
+    db.create_layer(name, name)
+    sql(
+        f"""
+        INSERT INTO refgrid.{name}_cells
+        SELECT l, k, '0001-01-01', 1, 2, 2 * value, 0, value, value, 1
+        FROM generate_series(1, %s::int) l, generate_series(1, %s::int) k,
+             LATERAL (SELECT 3 * l + k + 10 * mod(l + 2 * k, 3)) AS given (value)
+        """,
+        grid.lines,
+        grid.columns,
+    )
+    return grid
+
+
+def ingest(db, folder, layer, values, time=None, **profile):
+    """Ingest an array that spans the layer's whole grid."""
+    grid, values = db.layer(layer).grid, np.asarray(values)
+    width, height = (grid.east - grid.west), (grid.north - grid.south)
+    transform = north_up(grid.west, grid.north, width / values.shape[1], height / values.shape[0])
+    path = folder / f"{layer}-{len(db.scenes())}.tif"
+    write_raster(path, values, transform, CRS(grid.crs).to_wkt(), **profile)
+    assert not db.ingest(path, layer, time=time).failures
+
+
+def ewkt(shape, srid=4326):
+    return f"SRID={srid};{shape.wkt}"
