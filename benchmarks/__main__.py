@@ -1,4 +1,4 @@
-"""Runs refgrid's ingest beside its peers, and prints the tables of docs/performance.md.
+"""Runs refgrid's ingest beside its peers, and prints the tables of docs/reference/performance.md.
 
 Run as `python -m benchmarks [SECTION...] [--db URL] [--chart OUT.png]`.
 It needs gdal-bin, postgis and harp.

@@ -7,7 +7,7 @@ from shapely import box
 
 from tests.support.layers import ewkt, ingest
 
-COOKBOOK = Path(__file__).parents[2] / "docs" / "cookbook.md"
+COOKBOOK = Path(__file__).parents[2] / "docs" / "how-to" / "cookbook.md"
 WEST, SOUTH = 4_902_000, 3_198_000
 
 

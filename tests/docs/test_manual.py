@@ -12,16 +12,16 @@ ROOT = Path(__file__).parents[2]
 
 
 def test_every_link_has_a_target_and_the_readme_lists_every_page():
-    pages = sorted((ROOT / "docs").glob("*.md"))
+    pages = sorted((ROOT / "docs").rglob("*.md"))
     for page in [ROOT / "README.md", *pages]:
         for target in re.findall(r"\]\((?!\w+:|#)([^)#]+)", page.read_text()):
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
     readme = (ROOT / "README.md").read_text()
-    assert [page.name for page in pages if f"docs/{page.name}" not in readme] == []
+    assert [page.name for page in pages if str(page.relative_to(ROOT)) not in readme] == []
 
 
 def test_the_python_page(db, tmp_path, monkeypatch):
-    page = (ROOT / "docs" / "python.md").read_text()
+    page = (ROOT / "docs" / "reference" / "python.md").read_text()
     monkeypatch.chdir(tmp_path)
     write_raster("scene_20240531.tif", np.full((4, 4), 7.0), north_up(20, 52, 0.01))
     scope = {}

@@ -1,4 +1,4 @@
-"""The stored form of a tile's sums. It must stay readable for ever: see docs/storage.md."""
+"""The stored form of a tile's sums. It must stay readable for ever: see docs/design/storage.md."""
 
 import struct
 from typing import Any
