@@ -1,7 +1,7 @@
-"""Array types, image windows and the compiler decorator that every stage shares."""
+"""Array types, and rectangular windows of pixels or cells."""
 
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, TypeVar, cast
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,8 +9,6 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Bools = NDArray[np.bool_]
-
-_Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 class Window(NamedTuple):
@@ -34,19 +32,38 @@ class Window(NamedTuple):
                 yield Window(column, row, min(width, right - column), min(height, bottom - row))
 
 
-def compiled(function: _Function) -> _Function:
-    """Compile with numba: cached on disk, free of the GIL, and with IEEE division.
+def position_along(bounds: Floats, coordinate: Floats) -> Floats:
+    """The fractional index of each coordinate among (n, 2) bounds; NaN where none holds it."""
+    lows = bounds.min(axis=1)
+    order = np.argsort(lows)
+    index = order[np.maximum(np.searchsorted(lows[order], coordinate, side="right") - 1, 0)]
+    start, end = bounds[index, 0], bounds[index, 1]
+    share = (coordinate - start) / (end - start)
+    return np.where((share >= 0) & (share <= 1), index + share, np.nan)
 
-    For kernels that allocate or solve; others start sooner under `refgrid.native.native`. The cache
-    notices changes to the function's own file only, so it calls no compiled function of another.
-    """
-    import numba
 
-    return cast(_Function, numba.njit(cache=True, nogil=True, error_model="numpy")(function))
+def overlap(one: Window, other: Window) -> Window | None:
+    left, top = max(one.column, other.column), max(one.row, other.row)
+    width = min(one.column + one.width, other.column + other.width) - left
+    height = min(one.row + one.height, other.row + other.height) - top
+    return Window(left, top, width, height) if width > 0 and height > 0 else None
 
 
-def inlined(function: _Function) -> _Function:
-    """Compile a small helper into each compiled function that calls it."""
-    import numba
+def hull(windows: Sequence[Window]) -> Window:
+    left, top = min(w.column for w in windows), min(w.row for w in windows)
+    right, bottom = max(w.column + w.width for w in windows), max(w.row + w.height for w in windows)
+    return Window(left, top, right - left, bottom - top)
 
-    return cast(_Function, numba.njit(inline="always", error_model="numpy")(function))
+
+def grown(window: Window, margin: int) -> Window:
+    column, row, width, height = window
+    return Window(column - margin, row - margin, width + 2 * margin, height + 2 * margin)
+
+
+def moved(window: Window, columns: int, rows: int = 0) -> Window:
+    return Window(window.column + columns, window.row + rows, window.width, window.height)
+
+
+def inside(part: Window, whole: Window) -> tuple[slice, slice]:
+    """Where a part lies in the array of a whole."""
+    return moved(part, -whole.column, -whole.row).slices

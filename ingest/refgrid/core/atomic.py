@@ -19,6 +19,14 @@ _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _WRITERS = ("rasterio", "pyogrio")
 
 
+def require_not_input(out: str | Path, *inputs: str | Path | None) -> None:
+    """Refuse to write over a file that the same call reads, by whatever name."""
+    for name in filter(None, inputs):
+        with suppress(OSError):  # either may be missing, or a URL
+            if Path(out).samefile(name):
+                raise UsageError(f"{out} is also an input. Give the output its own file.")
+
+
 @contextmanager
 def atomic_file(out: str | Path) -> Iterator[Path]:
     """A path to write to, which replaces `out` if the block ends well.

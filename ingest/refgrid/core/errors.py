@@ -23,3 +23,11 @@ class DatabaseError(RefgridError):
 
 class DatabaseUnavailableError(DatabaseError):
     """The server is down or the connection broke. The same call may work later."""
+
+
+class SchedulerError(RefgridError):
+    """The Dask cluster cannot be reached, or cannot run refgrid. No file is at fault."""
+
+
+class NoDataError(RefgridError):
+    """No cell holds data within the dates and bounds."""

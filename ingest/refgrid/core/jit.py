@@ -8,7 +8,6 @@ import ctypes
 import hashlib
 import importlib
 import inspect
-import logging
 import os
 import sys
 import threading
@@ -16,12 +15,14 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cache, wraps
 from pathlib import Path
-from types import FunctionType
+from types import CodeType, FunctionType, ModuleType
 from typing import Any, TypeVar, cast, get_args
 
 import numpy as np
 
-log = logging.getLogger(__name__)
+from refgrid.core.logs import get_logger
+
+log = get_logger(__name__)
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 # An argument's type, and its dimensions: 0 for a number.
@@ -78,7 +79,7 @@ def _load(kernel: FunctionType, kinds: Sequence[_Kind], results: int) -> Any:
         parameters += [ctypes.c_void_p, *[ctypes.c_int64] * dimensions] if dimensions else [number]
     prototype = ctypes.CFUNCTYPE(None, *parameters)
 
-    name = _cache_name(kernel, kinds)
+    name = _cache_name(kernel, kinds, results)
     code = _read_cache(name)
     if code is None:
         callback = _compile(kernel, kinds, results)
@@ -188,24 +189,44 @@ def _processor() -> tuple[str, str]:
         return llvm.get_host_cpu_name(), ""
 
 
-def _cache_name(kernel: FunctionType, kinds: Sequence[_Kind]) -> str:
-    """Changes with the source, the constants that it imports, the compiler and the processor."""
+def _cache_name(kernel: FunctionType, kinds: Sequence[_Kind], results: int) -> str:
+    """Changes with the code, the constants that it reads, the compiler and the processor.
+
+    The code is that in memory: an upgrade may have changed the files since they were imported.
+    """
     import llvmlite
 
-    functions = _functions_of(kernel)
-    used = (
-        function.__globals__.get(name)
-        for function in functions
-        for name in function.__code__.co_names
-    )
-    constants = [value for value in used if isinstance(value, int | float | tuple)]
-    facts = kinds, constants, llvmlite.__version__, sys.platform, _processor()
-    digest = hashlib.sha256(repr(facts).encode())
-    for source in dict.fromkeys(
-        [__file__, *(function.__code__.co_filename for function in functions)]
-    ):
-        digest.update(Path(source).read_bytes())
-    return f"{kernel.__name__}-{digest.hexdigest()[:32]}.o"
+    code = [(_fingerprint(f.__code__), _globals_read(f)) for f in _functions_of(kernel)]
+    versions = llvmlite.__version__, sys.implementation.cache_tag
+    facts = code, _BUILDERS, _ENTRY, kinds, results, versions, sys.platform, _processor()
+    return f"{kernel.__name__}-{hashlib.sha256(repr(facts).encode()).hexdigest()[:32]}.o"
+
+
+def _globals_read(function: FunctionType) -> list[object]:
+    """What numba freezes into the code: globals, and the attributes of refgrid's own modules."""
+    names = function.__code__.co_names
+    values = [function.__globals__.get(name) for name in names]
+    own = [v for v in values if isinstance(v, ModuleType) and v.__name__.startswith("refgrid")]
+    values += [vars(module).get(name) for module in own for name in names]
+    return [_fingerprint(value) for value in values]
+
+
+def _fingerprint(value: object) -> object:
+    """What decides a value's behaviour, in a form whose repr is the same in every process."""
+    if isinstance(value, CodeType):
+        names = value.co_name, value.co_names, value.co_varnames, value.co_argcount
+        return value.co_code, names, _fingerprint(value.co_consts)
+    if isinstance(value, tuple):
+        return [_fingerprint(item) for item in value]
+    if isinstance(value, frozenset):
+        return sorted(map(repr, value))
+    if isinstance(value, np.ndarray):
+        return value.dtype.str, value.shape, value.tobytes()
+    return getattr(value, "__name__", value)
+
+
+# These decide what machine code a kernel becomes, and how it is called.
+_BUILDERS = [_fingerprint(f.__code__) for f in (native, _load, _compile, _standalone, _machine)]
 
 
 def _cache_folders() -> list[Path]:
@@ -233,3 +254,21 @@ def _write_cache(name: str, code: bytes) -> None:
             folder.mkdir(parents=True, exist_ok=True)
             (folder / name).write_bytes(hashlib.sha256(code).digest() + code)
             return
+
+
+def compiled(function: _Function) -> _Function:
+    """Compile with numba: cached on disk, free of the GIL, and with IEEE division.
+
+    For kernels that allocate or solve; others start sooner under `native`. The cache
+    notices changes to the function's own file only, so it calls no compiled function of another.
+    """
+    import numba
+
+    return cast(_Function, numba.njit(cache=True, nogil=True, error_model="numpy")(function))
+
+
+def inlined(function: _Function) -> _Function:
+    """Compile a small helper into each compiled function that calls it."""
+    import numba
+
+    return cast(_Function, numba.njit(inline="always", error_model="numpy")(function))

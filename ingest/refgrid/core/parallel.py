@@ -1,9 +1,48 @@
-"""How many threads are worth running."""
+"""Threads: how many are worth running, and a map that keeps its order."""
 
 import os
 import sys
+from collections import deque
+from collections.abc import Callable, Generator, Iterable
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextvars import copy_context
+from typing import TypeVar
+
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
 
 
 def all_cores() -> int:
     """The cores that this process may use."""
     return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+
+
+class Threads:
+    """A pool of `count` threads, else one for each core. Each calls `on_start` first."""
+
+    def __init__(
+        self, name: str, count: int | None = None, on_start: Callable[[], None] | None = None
+    ) -> None:
+        self.count = count or all_cores()
+        self._pool = ThreadPoolExecutor(self.count, f"refgrid-{name}", on_start)
+
+    def close(self) -> None:
+        self._pool.shutdown(cancel_futures=True)
+
+    def map(
+        self, work: Callable[[_Item], _Result], items: Iterable[_Item], ahead: int | None = None
+    ) -> Generator[_Result, None, None]:
+        """Results in order, with only a few, or `ahead`, worked out before they are wanted.
+
+        Closing it waits for the work under way, so that the caller may close what that uses.
+        """
+        pending: deque[Future[_Result]] = deque()
+        try:
+            for item in items:
+                pending.append(self._pool.submit(copy_context().run, work, item))
+                if len(pending) > (ahead or self.count + 1):
+                    yield pending.popleft().result()
+            while pending:
+                yield pending.popleft().result()
+        finally:
+            wait([future for future in pending if not future.cancel()])

@@ -1,4 +1,4 @@
-"""Longitudes and latitudes as vectors, which know no seam and no pole."""
+"""Longitudes and latitudes: wrapping them, and turning them into Earth-centred vectors."""
 
 from typing import Any
 
@@ -7,7 +7,18 @@ from numpy.typing import NDArray
 
 from refgrid.core.arrays import Floats
 
+EARTH_RADIUS = 6_371_000.0  # metres
+METRES_PER_DEGREE = EARTH_RADIUS * np.pi / 180
+
 Degrees = NDArray[np.floating[Any]]
+
+
+def wrap(lon: Floats, turn: float | None = 360.0, near: Floats | float = 0.0) -> Floats:
+    """Longitudes moved by whole turns to within half a turn of `near`.
+
+    `turn` is the length of 360° in their unit. With 0 or None, as on most maps, nothing moves.
+    """
+    return lon - turn * np.rint((lon - near) / turn) if turn else lon
 
 
 def to_vectors(lon: Degrees, lat: Degrees, out: Floats | None = None) -> Floats:

@@ -5,66 +5,58 @@ import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from datetime import UTC, date, datetime
+from datetime import UTC, date, datetime, timedelta
 from pathlib import Path
 
-from refgrid.core.errors import RefgridError, UsageError
+from refgrid.core.errors import UsageError
+from refgrid.core.units import age
+from refgrid.model.export_formats import FORMATS, ExportFormat, format_by_suffix, listed_suffixes
+from refgrid.model.period import PERIODS
 
 FILLS = ("mean", "kriging")
 FILL_DISTANCE = 20
-MOST_FILL_DISTANCE = 500
-FORMATS = {
-    ".tif": "geotiff",
-    ".tiff": "geotiff",
-    ".png": "picture",
-    ".nc": "netcdf",
-    ".gpkg": "geopackage",
-    ".parquet": "geoparquet",
-    ".geoparquet": "geoparquet",
-    ".csv": "csv",
-}
-TABLES = ("geopackage", "geoparquet", "csv")
-PICTURE_OPTIONS = ("title", "colormap", "range", "graticule", "outlines", "basemap", "opacity")
-
-
-class NoDataError(RefgridError):
-    """No cell holds data within the dates and bounds."""
+MAX_FILL_DISTANCE = 500
 
 
 @dataclass(frozen=True, kw_only=True)
 class ExportOptions:
-    """Each field is the flag of that name, but for --from, --column and --outline."""
+    """The options of an export. Each is the flag of that name, but for --from, --column, --outline.
 
-    to: str | int | None = None
-    resolution: str | float | None = None
-    bounds: Sequence[float] | None = None
-    columns: str | Sequence[str] | None = None
-    since: str | date | None = None
-    until: str | date | None = None
-    period: str | None = None
-    fill: str | None = None
-    fill_distance: int | None = None
-    float32: bool = False
+    Those from `title` on are for pictures only.
+    """
+
+    to: str | int | None = None  # the output's CRS; by default the grid's
+    resolution: str | float | None = None  # in the output's units, or like "250m" or "9sec"
+    bounds: Sequence[float] | None = None  # west, south, east, north in the output's CRS
+    columns: str | Sequence[str] | None = None  # such as "stddev", "median", "p90" or "total"
+    since: str | date | None = None  # the first day, month ("2024-05") or year
+    until: str | date | None = None  # the last, likewise
+    period: str | None = None  # a longer period to merge into, such as "year" or "all"
+    fill: str | None = None  # fill gaps by "mean" or "kriging"
+    fill_distance: int | None = None  # how far from data to fill, in cells
+    float32: bool = False  # keep 7 digits, for a file of half the size
+    baseline: Sequence[str | date] | None = None  # the first and last date, for anomalies
     title: str | None = None
-    colormap: str | None = None
-    range: Sequence[float] | None = None
-    graticule: bool = False
-    outlines: str | Path | Sequence[str | Path] | None = None
-    basemap: str | Path | None = None
-    opacity: float | None = None
+    colormap: str | None = None  # the name of a ramp in matplotlib
+    range: Sequence[float] | None = None  # the values at the ends of the ramp
+    graticule: bool = False  # draw meridians and parallels
+    outlines: str | Path | Sequence[str | Path] | None = None  # vector files to draw on top
+    basemap: str | Path | None = None  # a raster to draw underneath
+    opacity: float | None = None  # of the layer, from 0 to 1
 
     def __post_init__(self) -> None:
         day_range(self.since, self.until)
-        if self.period not in (None, "all", "year", "month", "day"):
-            raise UsageError(f"--period {self.period!r} is not all, year, month or day.")
+        baseline_days(self.baseline)
+        if self.period not in (None, *PERIODS):
+            raise UsageError(f"--period {self.period!r} is not one of {', '.join(PERIODS)}.")
         if self.fill not in (None, *FILLS):
             raise UsageError(f"--fill {self.fill!r} is not a method. Give mean or kriging.")
         if self.fill_distance is not None:
             if self.fill is None:
                 raise UsageError("--fill-distance needs a method. Add --fill mean or kriging.")
-            if self.fill_distance not in range(1, MOST_FILL_DISTANCE + 1):
+            if self.fill_distance not in range(1, MAX_FILL_DISTANCE + 1):
                 raise UsageError(
-                    f"--fill-distance takes a whole number of cells from 1 to {MOST_FILL_DISTANCE}."
+                    f"--fill-distance takes a whole number of cells from 1 to {MAX_FILL_DISTANCE}."
                 )
         if self.range is not None and not (
             len(self.range) == 2 and -math.inf < self.range[0] < self.range[1] < math.inf
@@ -91,28 +83,24 @@ class ExportReport:
     variograms: dict[str, dict[str, float]]  # by layer, where gaps were kriged
 
 
-def format_of(out: str | Path, options: ExportOptions) -> str:
+def format_of(out: str | Path, options: ExportOptions) -> ExportFormat:
     """The format that a file's extension names, if the options suit it."""
-    kind = FORMATS.get(Path(out).suffix.lower())
-    if kind is None:
-        raise UsageError(
-            f"the extension of {str(out)!r} names no format. "
-            "End the output's name with .tif, .png, .nc, .gpkg, .parquet or .csv."
-        )
-    for name in PICTURE_OPTIONS if kind != "picture" else ():
+    kind, formats = format_by_suffix(out), FORMATS.values()
+    for name in (name for other in formats for name in other.options if name not in kind.options):
         if getattr(options, name) not in (None, False, (), []):
-            raise UsageError(
-                f"--{name.removesuffix('s')} is for pictures. Leave it out, or export to a .png."
-            )
-    if kind in ("geotiff", "picture") and options.period not in (None, "all"):
+            takers = listed_suffixes(other for other in formats if name in other.options)
+            flag = name.removesuffix("s").replace("_", "-")
+            raise UsageError(f"--{flag} is for a {takers}. Leave it out, or export to one.")
+    if kind.merges_periods and options.period not in (None, "all"):
+        keepers = listed_suffixes(other for other in formats if not other.merges_periods)
         raise UsageError(
-            "a .tif or .png merges all periods in range. For --period, export to .nc or a table."
+            f"a {kind.suffixes[0]} merges all periods in range. For --period, export to {keepers}."
         )
     return kind
 
 
-def fill_sight(reach: int) -> int:
-    """How many cells away a value may have a say in a gap."""
+def fill_margin(reach: int) -> int:
+    """How many cells away a value may still affect a gap that is filled up to `reach` from data."""
     return reach + min(reach, 50) + 16
 
 
@@ -122,7 +110,7 @@ def as_list(items: str | Path | Sequence[str | Path] | None) -> list[str]:
 
 
 def day_range(since: str | date | None, until: str | date | None) -> tuple[date, date]:
-    """The first and last day. A year or a month stands for all of its days."""
+    """The first and last day. A year or a month stands for all its days, -30d for 30 days ago."""
     first = date.min if since is None else _day(since, "--from", last=False)
     last = date.max if until is None else _day(until, "--until", last=True)
     if first > last:
@@ -130,8 +118,22 @@ def day_range(since: str | date | None, until: str | date | None) -> tuple[date,
     return first, last
 
 
+def baseline_days(baseline: Sequence[str | date] | None) -> tuple[date, date] | None:
+    """The first and last day of a baseline, as in `day_range`."""
+    if baseline is None:
+        return None
+    if isinstance(baseline, str) or len(baseline) != 2:
+        raise UsageError("--baseline takes two dates, such as 1991 2020.")
+    first, last = _day(baseline[0], "--baseline", False), _day(baseline[1], "--baseline", True)
+    if first > last:
+        raise UsageError(f"--baseline starts on {first}, after its end on {last}. Swap the dates.")
+    return first, last
+
+
 def _day(given: str | date, flag: str, last: bool) -> date:
     text = str(given).strip()
+    if text.startswith("-") and (seconds := age(text[1:])) is not None:
+        return (datetime.now(UTC) - timedelta(seconds=seconds)).date()
     try:
         if match := re.fullmatch(r"(\d{4})(?:-(\d\d?))?", text):
             year, month = int(match[1]), int(match[2] or (12 if last else 1))
@@ -140,5 +142,6 @@ def _day(given: str | date, flag: str, last: bool) -> date:
         return (time.astimezone(UTC) if time.tzinfo else time).date()
     except (ValueError, OverflowError):
         raise UsageError(
-            f"{flag} {text!r} is not a date. Write it as 2024-05-31, 2024-05 or 2024."
+            f"{flag} {text!r} is not a date. Write it as 2024-05-31, 2024-05 or 2024, or back "
+            "from today as -30d."
         ) from None

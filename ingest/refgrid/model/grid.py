@@ -1,6 +1,5 @@
 """The reference grid: addresses and the geometry of cells. No input or output."""
 
-import logging
 import math
 import re
 from collections.abc import Sequence
@@ -14,8 +13,9 @@ from pyproj import CRS
 from refgrid.core.arrays import Floats, Ints
 from refgrid.core.crs import full_turn, horizontal, parse_map_crs, transformer
 from refgrid.core.errors import UsageError
+from refgrid.core.logs import get_logger
 
-log = logging.getLogger(__name__)
+log = get_logger(__name__)
 
 MAX_SIDE = 2_000_000_000  # l and k are 32-bit integers
 MAX_CELLS = 10**14
@@ -45,7 +45,7 @@ class Grid:
 
     name: str
     crs: CRS
-    west: float
+    west: float  # this and the next three are in the units of the CRS
     north: float
     cell_width: float
     cell_height: float
@@ -57,33 +57,13 @@ class Grid:
     def from_bounds(
         cls, name: str, bounds: Sequence[float], cell: str | float, crs: str | int | CRS = 4326
     ) -> "Grid":
-        """The grid over west, south, east, north, grown east and south to whole cells."""
+        """The grid over `bounds`, grown east and south to whole cells.
+
+        `bounds` are west, south, east, north in `crs`, which is a code, WKT or a PROJ string.
+        `cell` is in the units of the CRS, or like "9sec", "250m", or "15sec:9sec" for width:height.
+        """
         require_name("grid", name)
-        system = horizontal(parse_map_crs(crs))
-        west, south, east, north = _checked_bounds(bounds, full_turn(system))
-        width, height = _cell_size(str(cell), system, (south + north) / 2)
-        across, down = (east - west) / width, (north - south) / height
-        if max(across, down) > MAX_SIDE or across * down > MAX_CELLS:
-            raise UsageError(
-                f"that grid would have {across:.3g} by {down:.3g} cells. The limit is "
-                f"{MAX_SIDE:.0e} a side and {MAX_CELLS:.0e} in all: choose a larger --cell."
-            )
-        if max(across, down) < 0.5:
-            log.warning(
-                "one cell is larger than the whole of --bounds. They are read in the grid's CRS, "
-                "whose unit is the %s.",
-                system.axis_info[0].unit_name,
-            )
-        return cls(
-            name=name,
-            crs=system,
-            west=west,
-            north=north,
-            cell_width=width,
-            cell_height=height,
-            columns=max(1, math.ceil(across - 1e-6)),
-            lines=max(1, math.ceil(down - 1e-6)),
-        )
+        return grid_over(name, bounds, cell, horizontal(parse_map_crs(crs)))
 
     @property
     def east(self) -> float:
@@ -133,7 +113,7 @@ class Grid:
         return (math.floor(v) + 1, math.floor(u) + 1) if inside else None
 
     def cell_bounds(self, l: int, k: int) -> tuple[float, float, float, float]:
-        """West, south, east, north of a cell."""
+        """West, south, east, north of the cell in line `l` and column `k`."""
         return (
             self.west + (k - 1) * self.cell_width,
             self.north - l * self.cell_height,
@@ -142,7 +122,7 @@ class Grid:
         )
 
     def cell_area(self, l: ArrayLike, k: ArrayLike) -> Floats:
-        """Square metres on the ellipsoid."""
+        """Square metres on the ellipsoid, of the cells in lines `l` and columns `k`."""
         lines, columns = np.broadcast_arrays(np.asarray(l, np.int64), np.asarray(k, np.int64))
         if not self.crs.is_geographic:
             return self._projected_area(lines, columns)
@@ -213,7 +193,37 @@ class Grid:
         return np.asarray(np.linalg.norm(diagonals, axis=-1).sum(axis=(-2, -1)) / 2)
 
 
-def _checked_bounds(bounds: Sequence[float], turn: float | None) -> tuple[float, ...]:
+def grid_over(
+    name: str,
+    bounds: Sequence[float],
+    cell: str | float,
+    crs: CRS,
+    cell_flag: str = "--cell",
+    crs_flag: str = "--crs",
+) -> Grid:
+    """`Grid.from_bounds` for a caller whose options, which errors name, may be others."""
+    west, south, east, north = _checked_bounds(bounds, full_turn(crs), crs_flag)
+    width, height = _cell_size(str(cell), crs, (south + north) / 2, cell_flag)
+    across, down = (east - west) / width, (north - south) / height
+    if max(across, down) > MAX_SIDE or across * down > MAX_CELLS:
+        raise UsageError(
+            f"that would be {across:.3g} by {down:.3g} cells. The limit is "
+            f"{MAX_SIDE:.0e} a side and {MAX_CELLS:.0e} in all: choose a larger {cell_flag}."
+        )
+    if max(across, down) < 0.5:
+        log.warning(
+            "one cell is larger than the whole of --bounds. They are read in the grid's CRS, "
+            "whose unit is the %s.",
+            crs.axis_info[0].unit_name,
+        )
+    columns, lines = (max(1, math.ceil(count - 1e-6)) for count in (across, down))
+    return Grid(
+        name=name, crs=crs, west=west, north=north, cell_width=width, cell_height=height,
+        columns=columns, lines=lines,
+    )  # fmt: skip
+
+
+def _checked_bounds(bounds: Sequence[float], turn: float | None, flag: str) -> tuple[float, ...]:
     if len(bounds) != 4 or not all(map(math.isfinite, bounds)):
         raise UsageError("--bounds takes four finite numbers: west, south, east, north.")
     west, south, east, north = map(float, bounds)
@@ -229,12 +239,12 @@ def _checked_bounds(bounds: Sequence[float], turn: float | None) -> tuple[float,
     ):
         raise UsageError(
             f"--bounds {west:g} {south:g} {east:g} {north:g} are not longitudes and latitudes. "
-            "Give west, south, east, north in degrees, or name their CRS with --crs."
+            f"Give west, south, east, north in degrees, or name their CRS with {flag}."
         )
     return west, south, east, north
 
 
-def _cell_size(text: str, crs: CRS, middle_y: float) -> tuple[float, float]:
+def _cell_size(text: str, crs: CRS, middle_y: float, flag: str) -> tuple[float, float]:
     sides = text.split(":")
     matches = [_SIZE.fullmatch(side) for side in (sides * 2 if len(sides) == 1 else sides)]
     try:
@@ -245,9 +255,11 @@ def _cell_size(text: str, crs: CRS, middle_y: float) -> tuple[float, float]:
         width = height = math.nan
     if len(sides) > 2 or not (0 < width < math.inf and 0 < height < math.inf):
         raise UsageError(
-            f"--cell {text!r} is not a size above 0. "
+            f"{flag} {text!r} is not a size above 0. "
             "Write it as 0.0025, 10min, 9sec, 250m, 1km, or width and height as 15sec:9sec."
         )
+    if not crs.is_geographic and (angles := {width_unit, height_unit} & _PER_DEGREE.keys()):
+        raise UsageError(f"a projected grid has no cells in {min(angles)}. Give {flag} in m or km.")
     return (
         _in_crs_units(width, width_unit, crs, middle_y, eastward=True),
         _in_crs_units(height, height_unit, crs, middle_y, eastward=False),
@@ -259,8 +271,6 @@ def _in_crs_units(size: float, unit: str, crs: CRS, middle_y: float, eastward: b
         return size
     factor, turn = crs.axis_info[0].unit_conversion_factor, full_turn(crs)
     if turn is None:
-        if unit in _PER_DEGREE:
-            raise UsageError(f"a projected grid has no cells in {unit}. Give --cell in m or km.")
         return size * _METRES[unit] / factor
     if unit in _PER_DEGREE:
         return size / _PER_DEGREE[unit] * (turn / 360)

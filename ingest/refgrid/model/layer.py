@@ -3,16 +3,10 @@
 from dataclasses import dataclass
 from datetime import date
 
-import numpy as np
-from numpy.typing import NDArray
-
 from refgrid.model.grid import Grid
+from refgrid.model.period import PERIODS, Days
 
-PERIODS = ("all", "year", "month", "day")
 WEIGHTS = ("pixel", "area")
-# The period of every cell in a layer without periods. A key cannot hold NULL.
-ALL_TIME = date(1, 1, 1)
-_NUMPY_UNITS = {"year": "datetime64[Y]", "month": "datetime64[M]", "day": "datetime64[D]"}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,6 +20,8 @@ class Layer:
     period: str
     weight: str
     units: str | None
+    solar_day: bool = False  # scenes are dated by local solar time, not by UTC
+    once_per_pass: bool = False  # ground that several scenes of one pass cover counts once
 
     @property
     def view(self) -> str:
@@ -34,17 +30,11 @@ class Layer:
 
     def period_of(self, day: date | None) -> date:
         """The first day of the period that holds this one."""
-        if self.period == "all" or day is None:
-            return ALL_TIME
-        return date(
-            day.year,
-            1 if self.period == "year" else day.month,
-            day.day if self.period == "day" else 1,
-        )
+        return PERIODS[self.period].start(day)
 
-    def periods_of(self, times: NDArray[np.datetime64]) -> NDArray[np.datetime64]:
-        """`period_of` for many times, in a layer with periods."""
-        return times.astype(_NUMPY_UNITS[self.period]).astype("datetime64[D]")
+    def periods_of(self, times: Days) -> Days:
+        """`period_of` for an array of times."""
+        return PERIODS[self.period].starts(times)
 
 
 @dataclass(frozen=True)

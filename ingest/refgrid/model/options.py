@@ -1,6 +1,7 @@
 """How an image is read, placed and weighed. Each field has the name of its command-line flag."""
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import date, datetime
@@ -14,6 +15,13 @@ PLANE_MODELS = (
 TERRAIN_MODELS = ("frame", "dlt", "relief", "rpc")
 SENSOR_KEYS = ("altitude", "scan_angle", "tilt", "arc_radius", "line_time", "nadir", "focal")
 OVERLAPS = ("exact", "separable", "centre")
+# Options that say how a call runs or finds its inputs, not what it stores.
+OPERATIONAL = (
+    "replace", "workers", "scheduler", "confined", "dry_run",
+    "stac", "collection", "since", "until", "filter",
+)  # fmt: skip
+# A scene's `reading` has the last three as they took effect.
+UNRECORDED = (*OPERATIONAL, "product", "nodata", "scale", "offset")
 
 
 def require_choice(flag: str, value: str, choices: Sequence[str]) -> None:
@@ -26,6 +34,12 @@ def require_positive(flag: str, value: float | None) -> None:
     """Refuse a value that is given and is not a finite number above 0."""
     if value is not None and not 0 < value < math.inf:
         raise UsageError(f"{flag} cannot be {value}. Give a number above 0.")
+
+
+class LayerReference(str):
+    """A `reference` of the form "layer:NAME" that knows its database, and never shows it."""
+
+    url: str | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,6 +63,27 @@ class PlacementOptions:
     orientation: str | Path | None = None
     lat: str | None = None
     lon: str | None = None
+    reference: str | Path | None = None  # an image to match, or "layer:NAME"
+    search: str | float | None = None  # "500m", "5km", "all", or a number of metres
+
+    @property
+    def reference_layer(self) -> str | None:
+        """The layer that `reference` names, if it does."""
+        text = self.reference if isinstance(self.reference, str) else ""
+        return text.removeprefix("layer:") if text.startswith("layer:") else None
+
+    @property
+    def search_metres(self) -> float | None:
+        """Infinite for "all"."""
+        text = str(self.search).strip().lower()
+        if self.search is None or text == "all":
+            return None if self.search is None else math.inf
+        found = re.fullmatch(r"(\d+\.?\d*|\.\d+) *(m|km)?", text)
+        if not found or not float(found[1]):
+            raise UsageError(
+                f"--search cannot be {self.search!r}. Give a distance such as 500m or 5km, or all."
+            )
+        return float(found[1]) * (1000 if found[2] == "km" else 1)
 
     def __post_init__(self) -> None:
         require_choice("--model", self.model, ("auto", *PLANE_MODELS, *TERRAIN_MODELS))
@@ -60,6 +95,8 @@ class PlacementOptions:
             require_choice("A key of --sensor", key, SENSOR_KEYS)
         if self.dem is not None and self.height is not None:
             raise UsageError("--dem and --height both give the terrain. Use one of them.")
+        if self.search_metres is not None and self.reference is None:
+            raise UsageError("--search goes with --reference. Add it.")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -76,8 +113,30 @@ class ReadOptions:
     select: Mapping[str, str] = field(default_factory=dict)  # a netCDF dimension: its value
     # When set, a file may not make the reader open other paths or the network (a VRT, say).
     confined: bool = False
+    mask: str | None = None  # a product's quality mask: "clear" (its default) or "none"
+    product: str = "auto"  # "none" reads a product's folder or archive as loose files
+
+    @property
+    def reads_products(self) -> bool:
+        """--sibling pairs loose files by their names."""
+        return self.product == "auto" and not self.sibling
+
+    @property
+    def lon_lat(self) -> tuple[str, str] | None:
+        """The arrays that --lon and --lat name."""
+        if not isinstance(self, PlacementOptions) or not (self.lon or self.lat):
+            return None
+        if not (self.lon and self.lat):
+            raise UsageError("--lat and --lon go together. Give both.")
+        return self.lon, self.lat
+
+    def is_companion(self, name: str) -> bool:
+        """Whether a name in an expression, such as `qa.2`, is in another file than the input."""
+        return re.split(r"[./]", name)[0] in {*self.companions, *self.sibling}
 
     def __post_init__(self) -> None:
+        require_choice("--mask", self.mask or "clear", ("clear", "none"))
+        require_choice("--product", self.product, ("auto", "none"))
         for flag, value in (("--scale", self.scale), ("--offset", self.offset)):
             if value is not None and not math.isfinite(value):
                 raise UsageError(f"{flag} cannot be {value}. Give a finite number.")
@@ -91,9 +150,17 @@ class IngestOptions(ReadOptions, PlacementOptions):
     replace: bool = False
     workers: int | None = None
     scheduler: str | None = None
+    dry_run: bool = False
+    stac: str | None = None  # a STAC API, searched by the next four
+    collection: str | None = None
+    since: str | date | datetime | None = None  # --from
+    until: str | date | datetime | None = None
+    filter: str | None = None
 
     def __post_init__(self) -> None:
         ReadOptions.__post_init__(self)
         PlacementOptions.__post_init__(self)
         require_choice("--overlap", self.overlap, OVERLAPS)
         require_positive("--workers", self.workers)
+        if not self.stac and (self.collection or self.since or self.until or self.filter):
+            raise UsageError("--collection, --from, --until and --filter go with --stac. Add it.")

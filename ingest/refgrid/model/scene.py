@@ -1,10 +1,15 @@
 """What the catalog says of a scene, and what an ingest or a check reports."""
 
+import re
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from datetime import datetime
+from datetime import date, datetime
 from typing import Any, Literal
 
 from refgrid.core.errors import InputError
+
+_PART = re.compile(r" (?:([-+]\d+)|\?)s$")
+_PART_SECONDS = 30
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,6 +32,11 @@ class Scene:
     ingested: datetime
     compacted: bool
     footprint: dict[str, Any] | None  # GeoJSON
+    dated_by: str | None = None  # as in `SceneOutcome`, or "none"; unknown under schema 0001
+    product: str | None = None  # these three as in `Product`
+    version: str | None = None
+    overpass: str | None = None
+    solar_day: date | None = None  # in a layer that is kept by that
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,6 +54,10 @@ class SceneOutcome:
     pixels: float = 0.0
     left_out: float = 0.0
     replaced: tuple[int, ...] = ()
+    date: str | None = None  # `time` as exactly as it is known: 2011, 2011-06, 2011-06-05...
+    dated_by: str | None = None  # option, metadata, name, folder, or file (when it was written)
+    units: str | None = None
+    mask: str | None = None  # the test that its pixels passed
 
 
 @dataclass(frozen=True)
@@ -62,6 +76,7 @@ class IngestReport:
     failures: list[Failure] = field(default_factory=list)
     created_grid: str | None = None
     created_layers: list[str] = field(default_factory=list)
+    dry_run: bool = False  # then nothing was stored or made, and new scenes have ids below 0
 
     def raise_for_failures(self) -> None:
         """Raise an `InputError` if any input failed."""
@@ -84,3 +99,47 @@ class CheckReport:
     @property
     def ok(self) -> bool:
         return not (self.missing or self.extra or self.different)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Band:
+    """A band, variable or expression that was asked for."""
+
+    key: str  # the same for every way of naming it; part of a scene's identity
+    name: str = ""  # the file's own word for it, if any
+    units: str | None = None
+    categorical: bool = False  # whether the file presents it as classes
+    class_names: Mapping[int, str] = field(default_factory=dict)
+    colours: Mapping[int, tuple[int, int, int, int]] = field(default_factory=dict)
+    reading: Mapping[str, Any] = field(default_factory=dict)  # JSON: nodata, scale, mask...
+    time: datetime | None = None  # where the bands of one image differ in that
+    zero_may_be_fill: bool = False  # nothing in the file or the call marks missing pixels
+
+
+@dataclass(frozen=True, kw_only=True)
+class Product:
+    """One granule, as its producer identifies it."""
+
+    name: str  # of this version
+    # All its versions and copies share it. Where a granule may come in parts, it ends in the
+    # part's start, as " +123s", or in " ?s" if this copy does not tell.
+    key: str
+    version: str = ""  # a later one sorts after it, as text; a catalog's own follows a |
+    overpass: str | None = None  # which the other granules of its pass share
+
+    @property
+    def granule(self) -> str:
+        """The key, less the start that tells the parts of a granule apart."""
+        return _PART.sub("", self.key)
+
+    def is_same(self, key: str | None) -> bool:
+        """Whether another key is this product's. Reprocessing moves a part's start a little."""
+        ours, theirs = _PART.search(self.key), _PART.search(key or "")
+        if not (key and ours and theirs) or _PART.sub("", key) != self.granule:
+            return key == self.key
+        return not (ours[1] and theirs[1]) or abs(int(ours[1]) - int(theirs[1])) <= _PART_SECONDS
+
+    def compare(self, version: str | None) -> int:
+        """1 if this version is later than another, -1 if earlier, else 0."""
+        parts = zip(self.version.split("|"), (version or "").split("|"), strict=False)
+        return next((1 if own > other else -1 for own, other in parts if own != other), 0)

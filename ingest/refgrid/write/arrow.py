@@ -9,13 +9,13 @@ import pyarrow as pa
 from pyproj import CRS
 
 from refgrid.core.atomic import atomic_file
-from refgrid.model.export_options import FORMATS
+from refgrid.model.export_formats import format_by_suffix
+from refgrid.write.spreadsheet import FORMULA
 
 GEOMETRY = "geometry"  # the column of WKB
 
-_FORMULA = r"^(\s*[=+\-@]|[\t\r])"
 _INDEX_MEMORY = "OGR_GPKG_MAX_RAM_USAGE_RTREE"
-_MOST_INDEX_BYTES = 450 * 2**20  # GDAL would take a tenth of the machine's
+_MAX_INDEX_BYTES = 450 * 2**20  # GDAL would take a tenth of the machine's
 
 
 def write_batches(
@@ -33,7 +33,7 @@ def write_batches(
         rest = iter(batches)
         first = next(rest)
         every = itertools.chain([first], rest)
-        match FORMATS[path.suffix]:
+        match format_by_suffix(path).name:
             case "geopackage":
                 _write_geopackage(path, first.schema, every, name, crs, shape)
             case "geoparquet":
@@ -62,7 +62,7 @@ def _write_geopackage(
             failures.append(error)
 
     if pyogrio.get_gdal_config_option(_INDEX_MEMORY) is None:
-        pyogrio.set_gdal_config_options({_INDEX_MEMORY: _MOST_INDEX_BYTES})
+        pyogrio.set_gdal_config_options({_INDEX_MEMORY: _MAX_INDEX_BYTES})
     pyogrio.write_arrow(
         pa.RecordBatchReader.from_batches(schema, guarded()),
         path,
@@ -125,4 +125,4 @@ def _as_text(values: pa.Array) -> pa.Array:
         return values
     import pyarrow.compute
 
-    return pyarrow.compute.replace_substring_regex(values, _FORMULA, r"'\1")
+    return pyarrow.compute.replace_substring_regex(values, FORMULA, r"'\1")

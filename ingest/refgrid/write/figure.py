@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from matplotlib import dates
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -47,3 +48,10 @@ def quieten(axes: Axes) -> None:
     axes.tick_params(colors=RULE, labelcolor=MUTED, labelsize=8.5, length=3, width=0.7)
     for spine in axes.spines.values():
         spine.set(color=RULE, linewidth=0.7)
+
+
+def label_dates(axes: Axes) -> None:
+    """Ticks for an x axis of time."""
+    locator = dates.AutoDateLocator(minticks=3, maxticks=13)  # type: ignore[no-untyped-call]
+    axes.xaxis.set_major_locator(locator)
+    axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]

@@ -4,7 +4,22 @@ import numpy as np
 from numpy.typing import NDArray
 
 from refgrid.core.arrays import Window
-from refgrid.read.source import Image
+from refgrid.read.source import FileImage, Image
+
+
+def is_8_bit(image: Image) -> bool:
+    """Whether the file holds bytes that stand for themselves, and so need no stretch."""
+    band = image.bands[0]
+    if not isinstance(image, FileImage) or band.reading.get("scale", 1) != 1:
+        return False
+    stored, _ = image.field(band.key).stored(Window(0, 0, 1, 1))
+    return stored.dtype == np.uint8 and not band.reading.get("offset")
+
+
+def palette_of(image: Image) -> NDArray[np.uint8]:
+    """Red, green, blue and alpha, in a row for each entry of the first band's palette."""
+    colours = image.bands[0].colours or {}
+    return np.array([colours.get(index, (0,) * 4) for index in range(max(colours) + 1)], np.uint8)
 
 
 def backdrop(image: Image, longest_side: int) -> tuple[NDArray[np.uint8], int]:
@@ -19,13 +34,14 @@ def backdrop(image: Image, longest_side: int) -> tuple[NDArray[np.uint8], int]:
         values = np.moveaxis(image.read(window)[:count, ::step, ::step], 0, -1)
         top, left = window.row // step, window.column // step
         small[top : top + values.shape[0], left : left + values.shape[1]] = values
-    if colours := image.bands[0].colours:
-        palette = np.array([colours.get(i, (0,) * 4)[:3] for i in range(max(colours) + 1)], "u1")
-        return palette.take(np.nan_to_num(small[..., 0]).astype(int), 0, mode="clip"), step
+    if image.bands[0].colours:
+        indexes = np.nan_to_num(small[..., 0]).astype(int)
+        return palette_of(image)[:, :3].take(indexes, 0, mode="clip"), step
     sample = small.ravel()[:: small.size // 10**6 * 3 + 1]
     known = sample[np.isfinite(sample)]
     low, high = np.percentile(known, (1, 99)) if known.size else (0, 1)
-    if low >= 0 and 64 < high <= 255 and not (known % 1).any():  # a photo, shown as it is
+    looks_like_photo = low >= 0 and 64 < high <= 255 and not (known % 1).any()
+    if looks_like_photo or (count == 3 and is_8_bit(image)):
         low, high = 0, 255
     small -= low
     small *= 255 / (high - low or 1)

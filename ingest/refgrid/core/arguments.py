@@ -1,0 +1,59 @@
+"""Checks the options that a Python caller gives, so that a mistake is named as such."""
+
+import difflib
+import os
+from collections.abc import Mapping
+from dataclasses import fields, replace
+from datetime import date
+from numbers import Integral, Real
+from types import UnionType
+from typing import Any, TypeVar, get_args, get_origin
+
+from refgrid.core.errors import UsageError
+
+_Options = TypeVar("_Options")
+# What will do for a declared type, and what to call it.
+_KINDS: dict[str, tuple[type | UnionType, str]] = {
+    "float": (Real, "a number"),
+    "int": (Integral, "a whole number"),
+    "str": (str, "text"),
+    "Path": (os.PathLike, "a path"),
+    "date": (date, "a date"),
+    "Mapping": (Mapping, "a mapping"),
+}
+# These take whatever PROJ or the parser of dates does, and have errors of their own.
+_CHECKED_LATER = ("crs", "plane", "to", "time")
+
+
+def with_keywords(
+    kind: type[_Options], options: _Options | None, keywords: Mapping[str, Any]
+) -> _Options:
+    """`options`, or the defaults, with the fields that the keywords name changed."""
+    base: Any = kind() if options is None else options
+    if not isinstance(base, kind):
+        raise UsageError(
+            f"options cannot be {type(options).__name__}. Give {kind.__name__}(...), or keywords."
+        )
+    declared = {field.name: field.type for field in fields(base)}  # type: ignore[arg-type]
+    for name, value in keywords.items():
+        if name not in declared:
+            close = difflib.get_close_matches(name, declared, 1)
+            remedy = (
+                f"Did you mean {close[0]}?" if close else f"Choose from: {', '.join(declared)}."
+            )
+            raise UsageError(f"there is no option {name!r}. {remedy}")
+        _require_type(name, value, declared[name])
+    changed: _Options = replace(base, **keywords)  # type: ignore[type-var]
+    return changed
+
+
+def _require_type(name: str, value: object, declared: Any) -> None:
+    members = get_args(declared) if isinstance(declared, UnionType) else (declared,)
+    names = {(get_origin(member) or member).__name__ for member in members} - {"datetime"}
+    if name in _CHECKED_LATER or (value is None and "NoneType" in names):
+        return
+    kinds = [_KINDS.get(member) for member in sorted(names - {"NoneType"})]
+    known = [kind for kind in kinds if kind]
+    if len(known) == len(kinds) and not any(isinstance(value, kind) for kind, _ in known):
+        wanted = " or ".join(word for _, word in known)
+        raise UsageError(f"{name} cannot be {type(value).__name__}. Give {wanted}.")

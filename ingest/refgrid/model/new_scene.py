@@ -1,0 +1,64 @@
+"""A scene on its way in: what is known of it before its pixels are read, and after."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import date, datetime
+from typing import Any, NamedTuple
+
+from refgrid.model.dating import Dating
+from refgrid.model.layer import Layer
+from refgrid.model.scene import Band, Product
+
+
+class Identity(NamedTuple):
+    """The content that a scene counts."""
+
+    digest: str
+    band: str
+    step: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class SceneKey:
+    """All that decides whether a scene counts already, or takes the place of another."""
+
+    layer: Layer
+    name: str
+    location: str
+    digest: str
+    band: Band
+    step: str
+    options: Mapping[str, Any]
+    dating: Dating | None
+    observed: datetime | None = None  # by the metadata, whatever --time says
+    product: Product | None = None
+    former: tuple[Identity, ...] = ()  # under earlier releases
+
+    @property
+    def identity(self) -> Identity:
+        return Identity(self.digest, self.band.key, self.step)
+
+    @property
+    def time(self) -> datetime | None:
+        return self.dating.time if self.dating else None
+
+
+@dataclass(frozen=True, kw_only=True)
+class WeighedScene:
+    """A scene whose sums are staged. Its id is that of its ledger entry."""
+
+    id: int
+    key: SceneKey
+    placement: Mapping[str, Any]
+    footprint: bytes | None  # WKB
+    pixels: float
+    left_out: float
+    classes: frozenset[int] = frozenset()  # that it holds, in a categorical layer
+    solar_day: date | None = None  # in a layer that is kept by that
+
+
+class Admitted(NamedTuple):
+    """A scene that is to be counted, and those that go out for it."""
+
+    scene: WeighedScene
+    replaces: tuple[int, ...] = ()

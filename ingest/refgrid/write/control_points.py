@@ -1,0 +1,52 @@
+"""Writes the points of a fit's report in a form that --gcps and QGIS read."""
+
+import csv
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pyproj import CRS
+
+from refgrid.core.atomic import atomic_file, require_not_input
+from refgrid.core.crs import WGS84, convert, horizontal
+from refgrid.core.errors import InputError, UsageError
+from refgrid.model.options import PlacementOptions
+
+
+def require_points_name(path: Path, options: PlacementOptions) -> None:
+    if path.suffix.lower() not in (".points", ".csv"):
+        raise UsageError(f"--save-points cannot write {path}. End its name in .points or .csv.")
+    require_not_input(path, options.gcps, options.orientation)
+
+
+def write_points(report: dict[str, Any], crs: CRS | None, path: Path) -> None:
+    """A QGIS `.points` file, or a CSV. Rejected points are disabled."""
+    points = report["points"]
+    if not points:
+        raise InputError("it has no control points to save. Find some with --reference.")
+    is_qgis = path.suffix.lower() == ".points"
+    with atomic_file(path) as part, part.open("w", encoding="utf-8", newline="") as file:
+        table = csv.writer(file, lineterminator="\n")
+        if is_qgis:
+            file.write(f"#CRS: {crs.to_wkt()}\n" if crs else "")
+            table.writerow(["mapX", "mapY", "sourceX", "sourceY", "enable", "dX", "dY", "residual"])
+            table.writerows(
+                [p["x"], p["y"], p["column"], -p["row"], int(p["used"]), 0, 0, 0] for p in points
+            )
+        else:
+            table.writerows(_table(points, crs, with_heights="matching" not in report))
+
+
+def _table(points: list[dict[str, Any]], crs: CRS | None, with_heights: bool) -> list[list[Any]]:
+    """A CSV names no CRS, so it has longitudes and latitudes too."""
+    columns = {
+        name: [point[name] for point in points] for name in ("id", "column", "row", "x", "y")
+    }
+    if crs is not None:
+        lon, lat = convert(horizontal(crs), WGS84, np.array(columns["x"]), np.array(columns["y"]))
+        columns |= {"lon": lon.tolist(), "lat": lat.tolist()}
+    # A matched point's height is only the DEM's.
+    if with_heights and any(point["z"] is not None for point in points):
+        columns["z"] = [point["z"] for point in points]
+    columns["enable"] = [int(point["used"]) for point in points]
+    return [list(columns), *map(list, zip(*columns.values(), strict=True))]
