@@ -7,10 +7,10 @@ import pytest
 from pyproj import CRS, Geod, Transformer
 from scipy.interpolate import LinearNDInterpolator
 
-from refgrid.adjust import solve as fit
-from refgrid.adjust.estimator import Candidate
-from refgrid.adjust.models import tps as spline
-from refgrid.adjust.solve import place_by_points, plane_candidates, survey_points
+from refgrid.adjust import solve
+from refgrid.adjust.estimator import Estimator
+from refgrid.adjust.models import tps
+from refgrid.adjust.solve import control_set, place_by_points, plane_estimators
 from refgrid.core.arrays import Window
 from refgrid.core.errors import InputError
 from refgrid.model.options import PlacementOptions
@@ -24,7 +24,9 @@ WGS84 = CRS("EPSG:4326")
 @pytest.fixture(autouse=True)
 def _no_search_for_blunders(monkeypatch):
     """These tests keep every point, and the search would take most of their time."""
-    monkeypatch.setattr(fit, "find_blunders", lambda survey, _: np.zeros(len(survey), dtype=bool))
+    monkeypatch.setattr(
+        solve, "find_blunders", lambda control, _: np.zeros(len(control), dtype=bool)
+    )
 
 
 def scene(kind="poly2", count=25, noise=5.0, seed=0):
@@ -102,8 +104,8 @@ def test_tin_is_linear_between_the_points_and_continuous_beyond_them():
 def test_the_corners_under_a_rough_sheet_are_within_the_tolerance(model, tolerance):
     image, ground, _ = scene("wavy", count=300, noise=1)
     options = PlacementOptions(model=model)
-    survey = survey_points(points_of(image / 3, ground), SIZE, options)
-    placement = plane_candidates(survey, options)[0].placement(np.arange(300), {})
+    control = control_set(points_of(image / 3, ground), SIZE, options)
+    placement = plane_estimators(control, options)[0].placement(np.arange(300), {})
     way = Transformer.from_crs(32633, 4326, always_xy=True)
     left, right = (
         placement.corners(window, (700, 300), Target(way.transform, 360), tolerance)
@@ -125,19 +127,19 @@ def test_tin_does_not_fold_along_a_nearly_straight_edge():
 @pytest.mark.parametrize("model", MODELS[:-1])
 def test_the_short_cuts_to_leave_one_out_equal_refitting(model):
     options = PlacementOptions(model=model)
-    survey = survey_points(points_of(*scene()[:2]), SIZE, options)
-    (candidate,), used = plane_candidates(survey, options), np.arange(2, 25)
-    assert candidate.left_out(used) == pytest.approx(Candidate.left_out(candidate, used), abs=0.02)
+    control = control_set(points_of(*scene()[:2]), SIZE, options)
+    (estimator,), used = plane_estimators(control, options), np.arange(2, 25)
+    assert estimator.left_out(used) == pytest.approx(Estimator.left_out(estimator, used), abs=0.02)
 
 
 @pytest.mark.parametrize("model", ["projective", "tps"])
 def test_the_short_cuts_for_crowds_are_close(model, monkeypatch):
-    monkeypatch.setattr(spline, "QUICK_KNOTS", 100)
+    monkeypatch.setattr(tps, "QUICK_KNOTS", 100)
     options = PlacementOptions(model=model)
-    survey = survey_points(points_of(*scene(count=110)[:2]), SIZE, options)
-    (candidate,), used = plane_candidates(survey, options), np.arange(110)
-    candidate.refits = 110
-    quick, refitted = candidate.left_out(used), Candidate.left_out(candidate, used)
+    control = control_set(points_of(*scene(count=110)[:2]), SIZE, options)
+    (estimator,), used = plane_estimators(control, options), np.arange(110)
+    estimator.refits = 110
+    quick, refitted = estimator.left_out(used), Estimator.left_out(estimator, used)
     assert np.std(quick - refitted) < 0.05 * np.std(refitted)
 
 

@@ -11,9 +11,11 @@ from tests.support.simulated_gcps import (
     UTM,
     awkward,
     bulged,
+    creased,
     lattice,
     points_of,
     simulate,
+    strongly_bent,
     true_map,
 )
 
@@ -79,6 +81,13 @@ def test_a_narrow_bulge_keeps_its_points_and_hides_no_blunder():
     for seed in range(9):
         *_, image, ground, blunders = bulged(seed)
         assert report(image, ground, model="affine")["rejected"] == list(range(1, blunders + 1))
+
+
+@pytest.mark.parametrize("design", [creased, strongly_bent])
+def test_a_distortion_that_no_model_has_keeps_its_points(design):
+    outcomes = [simulate(seed, design) for seed in range(10)]
+    assert sum(o.missed for o in outcomes) == 0
+    assert sum(o.wronged for o in outcomes) < 0.025 * sum(o.count for o in outcomes)
 
 
 def test_clustered_blunders_are_not_taken_for_a_bend():

@@ -116,7 +116,9 @@ def test_a_pixel_that_holds_a_pole_spreads_over_all_longitudes(db, sql, tmp_path
     layer = world_layer(db)
     ingest(db, write_raster(tmp_path / "a.tif", [[7.0]], north_up(-1e4, 1e4, 2e4), 3413), ["v"])
     weights = as_map(sql, layer, "weight")
-    assert_allclose(weights[0], 1 / 360)
+    # A meridian's share goes with its length in the square: a corner's is √2 times a side's.
+    lengths = 1 / np.cos(np.radians((np.arange(360) + 0.5) % 90 - 45))
+    assert_allclose(weights[0], lengths / lengths.sum(), rtol=1e-3)
     assert np.isnan(weights[1:]).all()
 
 

@@ -4,15 +4,17 @@ from functools import cached_property
 
 import numpy as np
 
-from refgrid.adjust.fitting_plane import Plane
+from refgrid.adjust.fitting_plane import FittingPlane
 from refgrid.core.arrays import Floats
 from refgrid.place.gcps import ControlPoints
 
 
-class Survey:
+class ControlSet:
     """`image` and `ground` are (n, 2). `size` is the image's width and height, where known."""
 
-    def __init__(self, points: ControlPoints, plane: Plane, size: tuple[int, int] | None) -> None:
+    def __init__(
+        self, points: ControlPoints, plane: FittingPlane, size: tuple[int, int] | None
+    ) -> None:
         self.points, self.plane, self.size = points, plane, size
         self.image: Floats = np.column_stack((points.column, points.row))
         self.ground: Floats = np.column_stack(plane.from_points(points.x, points.y))

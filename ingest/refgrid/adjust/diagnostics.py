@@ -1,53 +1,53 @@
 """Warns of a fit that exists but is probably not what was meant."""
 
-import logging
 import math
 from typing import Any
 
 import numpy as np
 
-from refgrid.adjust.control_set import Survey, on_one_line
-from refgrid.adjust.fitting_plane import Plane
-from refgrid.adjust.model_selection import Trial, try_candidate
+from refgrid.adjust.control_set import ControlSet, on_one_line
+from refgrid.adjust.fitting_plane import FittingPlane
+from refgrid.adjust.model_selection import Trial, cross_validate
 from refgrid.adjust.models.polynomial import Polynomial, PolynomialModel
-from refgrid.adjust.models.transform import WarpCandidate, cross
+from refgrid.adjust.models.transform import WarpEstimator, cross
 from refgrid.core.arrays import Ints
 from refgrid.core.crs import crs_label
+from refgrid.core.logs import get_logger
 
-log = logging.getLogger(__name__)
+log = get_logger(__name__)
 
 _MOSTLY_EXTRAPOLATED = 0.7
 _POOR = 0.02  # a leave-one-out error, as a share of the points' extent
 
 
-def warn_of_doubts(survey: Survey, chosen: Trial, good: Ints, report: dict[str, Any]) -> None:
+def warn_of_fit(control: ControlSet, chosen: Trial, good: Ints, report: dict[str, Any]) -> None:
     """`good` holds the indexes of the points that are not blunders."""
-    doubts = []
+    warnings = []
     if chosen.flaw:
-        doubts.append(
+        warnings.append(
             f"the {report['model']} fit is unsound: {chosen.flaw}. Check the points, or let "
             "--model auto choose."
         )
     # A camera or an RPC knows the image's shape without the points.
-    if isinstance(chosen.candidate, WarpCandidate):
-        doubts += [
-            _mirrored(survey, good),
-            _outside(survey),
+    if isinstance(chosen.estimator, WarpEstimator):
+        warnings += [
+            _mirrored(control, good),
+            _outside(control),
             _extrapolated(report),
             _unchecked(report),
-            _better_in_degrees(survey, chosen, good) or _poor(survey, chosen, report),
+            _better_in_degrees(control, chosen, good) or _poor(control, chosen, report),
         ]
-    for doubt in filter(None, doubts):
-        log.warning("%s: %s", survey.points.source, doubt)
+    for warning in filter(None, warnings):
+        log.warning("%s: %s", control.points.source, warning)
 
 
-def _mirrored(survey: Survey, good: Ints) -> str:
-    if on_one_line(survey.image[good]):
+def _mirrored(control: ControlSet, good: Ints) -> str:
+    if control.points.may_be_mirrored or on_one_line(control.image[good]):
         return ""
-    _, across, down = Polynomial.through(survey.image[good], survey.ground[good]).coefficients
-    if cross(across, down) * survey.plane.handedness <= 0:
+    _, across, down = Polynomial.through(control.image[good], control.ground[good]).coefficients
+    if cross(across, down) * control.plane.handedness <= 0:
         return ""
-    geographic = survey.points.crs is not None and survey.points.crs.is_geographic
+    geographic = control.points.crs is not None and control.points.crs.is_geographic
     return (
         "the fit is mirrored. Unless the image really is, "
         f"{'longitude and latitude' if geographic else 'x and y'} are swapped, column and row are "
@@ -55,15 +55,17 @@ def _mirrored(survey: Survey, good: Ints) -> str:
     )
 
 
-def _outside(survey: Survey) -> str:
-    if survey.size is None:
+def _outside(control: ControlSet) -> str:
+    if control.size is None:
         return ""
-    count = int(((survey.image < -1) | (survey.image > np.add(survey.size, 1))).any(axis=1).sum())
+    count = int(
+        ((control.image < -1) | (control.image > np.add(control.size, 1))).any(axis=1).sum()
+    )
     if not count:
         return ""
     return (
-        f"{count} of {len(survey)} points lie outside the image of {survey.size[0]} x "
-        f"{survey.size[1]} pixels. Check that they were picked on this image, at this size."
+        f"{count} of {len(control)} points lie outside the image of {control.size[0]} x "
+        f"{control.size[1]} pixels. Check that they were picked on this image, at this size."
     )
 
 
@@ -83,12 +85,15 @@ def _unchecked(report: dict[str, Any]) -> str:
     return f"no point is spare to check the {report['model']} fit, so a blunder would not show."
 
 
-def _better_in_degrees(survey: Survey, chosen: Trial, good: Ints) -> str:
-    crs = survey.plane.points_crs
-    if crs is None or not crs.is_geographic or not chosen.check_rms > survey.pixel / 10:
+def _better_in_degrees(control: ControlSet, chosen: Trial, good: Ints) -> str:
+    crs = control.plane.points_crs
+    if crs is None or not crs.is_geographic or not chosen.check_rms > control.pixel / 10:
         return ""
-    degrees = Survey(survey.points, Plane(survey.points, crs), survey.size)
-    if not try_candidate(PolynomialModel(degrees, "affine"), good).check_rms < chosen.check_rms / 3:
+    degrees = ControlSet(control.points, FittingPlane(control.points, crs), control.size)
+    if (
+        not cross_validate(PolynomialModel(degrees, "affine"), good).check_rms
+        < chosen.check_rms / 3
+    ):
         return ""
     return (
         "the image seems to be drawn in plain longitude and latitude. It fits far better with "
@@ -96,11 +101,11 @@ def _better_in_degrees(survey: Survey, chosen: Trial, good: Ints) -> str:
     )
 
 
-def _poor(survey: Survey, chosen: Trial, report: dict[str, Any]) -> str:
-    extent = math.hypot(*np.ptp(survey.image, axis=0))
-    if not chosen.check_rms > _POOR * extent * survey.pixel:
+def _poor(control: ControlSet, chosen: Trial, report: dict[str, Any]) -> str:
+    extent = math.hypot(*np.ptp(control.image, axis=0))
+    if not chosen.check_rms > _POOR * extent * control.pixel:
         return ""
     return (
         f"the {report['model']} fit misses points that it has not seen by about "
-        f"{chosen.check_rms / survey.pixel:.0f} pixels. Check the points and the model."
+        f"{chosen.check_rms / control.pixel:.0f} pixels. Check the points and the model."
     )

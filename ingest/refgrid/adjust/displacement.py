@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from refgrid.adjust.fitting_plane import EARTH_RADIUS
 from refgrid.adjust.models.polynomial import terms
 from refgrid.core.arrays import Floats
+from refgrid.core.sphere import EARTH_RADIUS
 from refgrid.place.sensors.frame_camera import Camera
 from refgrid.place.sensors.sensor import image_lattice
 from refgrid.place.terrain.intersection import Exposure

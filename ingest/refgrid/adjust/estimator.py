@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from refgrid.adjust.control_set import Survey
-from refgrid.adjust.fitting_plane import convert
+from refgrid.adjust.control_set import ControlSet
 from refgrid.core.arrays import Floats, Ints
+from refgrid.core.crs import convert
 from refgrid.core.errors import InputError
 from refgrid.place.placement import Placement
 
@@ -17,8 +17,8 @@ class UnfitError(InputError):
     """These points cannot fix this model. The message is a clause: "the ground is flat"."""
 
 
-class Candidate(ABC):
-    """One model, bound to the points of a survey. `used` holds the indexes of some of them."""
+class Estimator(ABC):
+    """One model, bound to a set of control points. `used` holds the indexes of some of them."""
 
     name: str
     fewest: int  # points that fix it
@@ -30,7 +30,7 @@ class Candidate(ABC):
     def misses(self, used: Ints) -> Floats:
         """Fit to the points used, and return model minus map for all points, as (n, 2).
 
-        The unit is that of the survey's plane. Raises `UnfitError`.
+        The unit is that of the fitting plane. Raises `UnfitError`.
         """
 
     @abstractmethod
@@ -59,27 +59,27 @@ class Candidate(ABC):
         """Why the fit cannot serve although it exists, such as "it folds inside the image"."""
         return None
 
-    def axes(self, used: Ints, survey: Survey) -> tuple[Floats, Floats]:
+    def axes(self, used: Ints, control: ControlSet) -> tuple[Floats, Floats]:
         """The plane vectors of one column and of one row at each point, as (n, 2) each."""
-        return _pixel_axes(self.placement(used, {}), survey)
+        return _pixel_axes(self.placement(used, {}), control)
 
 
-def _pixel_axes(placement: Placement, survey: Survey) -> tuple[Floats, Floats]:
-    step = max(float(np.ptp(survey.image, axis=0).max()) / 200, 1.0)
-    # In a crowd a few hundred points stand for their neighbours.
-    sample = survey.image[:: len(survey) // 500 + 1]
+def _pixel_axes(placement: Placement, control: ControlSet) -> tuple[Floats, Floats]:
+    step = max(float(np.ptp(control.image, axis=0).max()) / 200, 1.0)
+    # Of very many points, a few hundred stand for their neighbours.
+    sample = control.image[:: len(control) // 500 + 1]
     around = sample + step * np.array(((1, 0), (-1, 0), (0, 1), (0, -1)))[:, None]
     x, y = placement.to_ground(around[..., 0], around[..., 1])
-    x, y = survey.plane.from_points(*convert(placement.crs, survey.plane.points_crs, x, y))
+    x, y = control.plane.from_points(*convert(placement.crs, control.plane.points_crs, x, y))
     ground = np.stack((x, y), axis=-1)
     axes = (ground[::2] - ground[1::2]) / (2 * step)
     known = np.isfinite(axes).all(axis=(0, 2))
     if not known.any():
-        across, down = np.eye(2)[:, None].repeat(len(survey), axis=1) * survey.pixel
-    elif known.sum() == len(survey):
+        across, down = np.eye(2)[:, None].repeat(len(control), axis=1) * control.pixel
+    elif known.sum() == len(control):
         across, down = axes
     else:
         from scipy.spatial import KDTree
 
-        across, down = axes[:, known][:, KDTree(sample[known]).query(survey.image)[1]]
+        across, down = axes[:, known][:, KDTree(sample[known]).query(control.image)[1]]
     return across, down

@@ -8,30 +8,13 @@ from pyproj import CRS
 from pyproj.crs import ProjectedCRS
 
 from refgrid.core.arrays import Floats
-from refgrid.core.crs import full_turn, horizontal, transformer
+from refgrid.core.crs import convert, full_turn, horizontal
 from refgrid.core.errors import UsageError
+from refgrid.core.sphere import EARTH_RADIUS, to_degrees, to_vectors, wrap
 from refgrid.place.gcps import ControlPoints
 
-EARTH_RADIUS = 6_371_000.0  # metres
 
-
-def convert(source: CRS | None, target: CRS | None, x: Floats, y: Floats) -> tuple[Floats, Floats]:
-    """x, y in another CRS, with NaN where PROJ has no answer."""
-    if source is None or target is None or source is target:
-        return x, y
-    # PROJ's binding would take an array of one value for a scalar.
-    pair = transformer(source, target).transform(np.append(x, np.nan), np.append(y, np.nan))
-    both = np.array(pair)[:, :-1]
-    both[:, ~np.isfinite(both).all(axis=0)] = np.nan
-    return both[0].reshape(np.shape(x)), both[1].reshape(np.shape(y))
-
-
-def unit_vectors(lon: Floats, lat: Floats) -> Floats:
-    """Directions from the centre of a sphere, as (n, 3), for angles in radians."""
-    return np.column_stack((np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)))
-
-
-class Plane:
+class FittingPlane:
     """The plane named, else the points' CRS if projected, else a stereographic one about them.
 
     A geographic CRS serves as a plane with its angles scaled to metres at the points' centre.
@@ -45,7 +28,7 @@ class Plane:
         self.crs = self.points_crs if crs is None else horizontal(crs)
         if crs is None and self.crs is not None and self.crs.is_geographic:
             self.crs = _stereographic(self.crs, points.x, points.y)
-        self._turn = None if self.crs is None else full_turn(self.crs)
+        self._turn = full_turn(self.crs)
         self._meridian, self._scale = 0.0, (1.0, 1.0)
         if self._turn:
             lon, lat = convert(self.points_crs, self.crs, points.x, points.y)
@@ -98,7 +81,7 @@ class Plane:
         if self.geodetic is None or self.geodetic.ellipsoid is None:
             return 1.0
         x, y = (self._centre + np.array([(0.0, 0.0), (10.0, 0.0), (0.0, 10.0)])).T
-        origin, along_x, along_y = unit_vectors(*self.to_angles(x, y))
+        origin, along_x, along_y = to_vectors(*np.degrees(self.to_angles(x, y)))
         shape = self.geodetic.ellipsoid
         squared_eccentricity = 1 - (shape.semi_minor_metre / shape.semi_major_metre) ** 2
         radius = shape.semi_minor_metre / (1 - squared_eccentricity * origin[2] ** 2)
@@ -109,8 +92,7 @@ class Plane:
         x, y = convert(source, self.crs, x, y)
         if not self._turn:
             return x, y
-        x = x - self._meridian
-        return (x - self._turn * np.rint(x / self._turn)) * self._scale[0], y * self._scale[1]
+        return wrap(x - self._meridian, self._turn) * self._scale[0], y * self._scale[1]
 
     def _leave(self, target: CRS | None, x: Floats, y: Floats) -> tuple[Floats, Floats]:
         if self._turn:
@@ -119,10 +101,9 @@ class Plane:
 
 
 def _stereographic(crs: CRS, lon: Floats, lat: Floats) -> CRS:
-    radians = crs.axis_info[0].unit_conversion_factor
+    degrees = math.degrees(crs.axis_info[0].unit_conversion_factor)
     # The median, so that a blunder does not drag the plane away.
-    x, y, z = np.median(unit_vectors(lon * radians, lat * radians), axis=0)
-    lon_0, lat_0 = np.degrees((np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))))
+    lon_0, lat_0 = to_degrees(np.median(to_vectors(lon * degrees, lat * degrees), axis=0))
     conversion = CRS(f"+proj=stere +lat_0={lat_0:.4f} +lon_0={lon_0:.4f}").coordinate_operation
     base = crs.source_crs if crs.is_bound else crs
     name = f"stereographic about {lon_0:.4f}, {lat_0:.4f}"
@@ -138,5 +119,5 @@ def _middle_meridian(lon: Floats, turn: float, points: ControlPoints) -> float:
         return float(np.abs(misfit).max() + 1e-6 * np.ptp(values))
 
     lon = np.nan_to_num(lon)
-    best = min((lon, lon % turn, (lon + turn / 2) % turn - turn / 2), key=unevenness)
+    best = min((lon, lon % turn, wrap(lon, turn)), key=unevenness)
     return float(best.min() + best.max()) / 2

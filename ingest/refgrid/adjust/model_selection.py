@@ -8,16 +8,15 @@ from typing import cast
 
 import numpy as np
 
-from refgrid.adjust.control_set import Survey
-from refgrid.adjust.estimator import Candidate, UnfitError
-from refgrid.adjust.models.transform import WarpCandidate
+from refgrid.adjust.control_set import ControlSet
+from refgrid.adjust.estimator import Estimator, UnfitError
+from refgrid.adjust.models.transform import WarpEstimator
 from refgrid.adjust.prediction_error import likely_errors
 from refgrid.core.arrays import Floats, Ints
 
-_NEGLIGIBLE = 1e-4  # pixels
-_NOT_CONFORMAL = 2.0  # pixels
-_HANDICAP = 1.75
-_CLOSE = 2.0  # times the best score
+_NOT_CONFORMAL = 2.0  # pixels of residual, past which an unchecked affine fit is preferred
+_PENALTY = 1.75  # on the number of unknowns
+_CLOSE = 2.0  # times the best score; models within it are also compared away from the points
 _SPARSE = 100  # points; more leave no room for models that check alike to differ
 
 
@@ -28,9 +27,9 @@ def rms(misses: Floats) -> float:
 
 @dataclass(frozen=True)
 class Trial:
-    """How one candidate did. Errors are in the plane's unit, and NaN where there is none."""
+    """How one estimator did. Errors are in the plane's unit, and NaN where there is none."""
 
-    candidate: Candidate
+    estimator: Estimator
     misses: Floats | None = None  # of all the points; None if it could not be fitted
     left_out: Floats | None = None  # of the points used
     rms: float = math.nan
@@ -38,54 +37,55 @@ class Trial:
     flaw: str | None = None
 
 
-def try_candidate(candidate: Candidate, used: Ints) -> Trial:
+def cross_validate(estimator: Estimator, used: Ints) -> Trial:
     try:
-        if len(used) < candidate.fewest:
-            raise UnfitError(f"it needs {candidate.fewest} distinct points, and has {len(used)}")
-        misses, flaw = candidate.misses(used), candidate.flaw(used)
-        left_out = candidate.left_out(used)
+        if len(used) < estimator.fewest:
+            raise UnfitError(f"it needs {estimator.fewest} distinct points, and has {len(used)}")
+        misses, flaw = estimator.misses(used), estimator.flaw(used)
+        left_out = estimator.left_out(used)
     except UnfitError as error:
-        return Trial(candidate, flaw=str(error))
+        return Trial(estimator, flaw=str(error))
     # A point that alone fixes some unknown cannot be checked; the others still can.
     checked = left_out[np.isfinite(left_out).all(axis=1)]
     check_rms = rms(checked) if len(checked) > len(used) / 2 else math.nan
-    return Trial(candidate, misses, left_out, rms(misses[used]), check_rms, flaw)
+    return Trial(estimator, misses, left_out, rms(misses[used]), check_rms, flaw)
 
 
-def choose(trials: Sequence[Trial], survey: Survey, used: Ints) -> tuple[Trial, str]:
+def choose(trials: Sequence[Trial], control: ControlSet, used: Ints) -> tuple[Trial, str]:
     """The best of trials that were fitted to the points used, and the reason in words."""
     sound = [trial for trial in trials if not trial.flaw] or trials
     checked = [trial for trial in sound if not math.isnan(trial.check_rms)]
     unchecked = [trial for trial in sound if math.isnan(trial.check_rms)]
-    only_conformal = [trial.candidate.name for trial in checked] == ["conformal"]
+    only_conformal = [trial.estimator.name for trial in checked] == ["conformal"]
     if not checked or (
-        unchecked and only_conformal and checked[0].rms > _NOT_CONFORMAL * survey.pixel
+        unchecked and only_conformal and checked[0].rms > _NOT_CONFORMAL * control.pixel
     ):
-        simplest = min(unchecked, key=lambda trial: trial.candidate.parameters)
+        simplest = min(unchecked, key=lambda trial: trial.estimator.parameters)
         return simplest, "it is the simplest model that fits; no point is spare to check it"
 
-    scores = np.array([_score(trial, len(used), _NEGLIGIBLE * survey.pixel) for trial in checked])
+    floor = control.points.precision * control.pixel
+    scores = np.array([_score(trial, len(used), floor) for trial in checked])
     close = scores <= _CLOSE * scores.min()
-    models = [trial.candidate for trial in checked]
+    models = [trial.estimator for trial in checked]
     # A sensor's model knows more of the truth than a general bend can tell.
-    plain = np.array([isinstance(model, WarpCandidate) and model.general for model in models])
-    if close.sum() > 1 and plain[close].all() and len(survey) <= _SPARSE:
-        warps = cast(list[WarpCandidate], list(compress(models, plain)))
+    plain = np.array([isinstance(model, WarpEstimator) and model.general for model in models])
+    if close.sum() > 1 and plain[close].all() and len(control) <= _SPARSE:
+        warps = cast(list[WarpEstimator], list(compress(models, plain)))
         scores[plain] *= likely_errors(warps, used) ** 2
     best = checked[np.where(close, scores, np.inf).argmin()]
     least = min(checked, key=lambda trial: trial.check_rms)
-    if best.candidate.name == least.candidate.name:
+    if best.estimator.name == least.estimator.name:
         return best, "it has the least leave-one-out error"
-    if best.candidate.parameters < least.candidate.parameters:
-        return best, f"it is simpler than {least.candidate.name}, and about as good"
-    return best, f"it is about as good as {least.candidate.name}, and safer away from the points"
+    if best.estimator.parameters < least.estimator.parameters:
+        return best, f"it is simpler than {least.estimator.name}, and about as good"
+    return best, f"it is about as good as {least.estimator.name}, and safer away from the points"
 
 
 def _score(trial: Trial, count: int, floor: float) -> float:
-    """The leave-one-out error, steadied and handicapped. The constants come from simulations."""
-    unknowns, error = trial.candidate.parameters, trial.check_rms
-    if not trial.candidate.interpolates and 2 * count > unknowns:
+    """The leave-one-out error with a penalty for unknowns. The constants come from simulations."""
+    unknowns, error = trial.estimator.parameters, trial.check_rms
+    if not trial.estimator.interpolates and 2 * count > unknowns:
         # A lone point in a corner inflates the check; the noise that the residuals imply does not.
         error = math.sqrt(error * trial.rms / math.sqrt(1 - unknowns / (2 * count)))
     # More unknowns have to win by more than luck would give them, which shrinks with more points.
-    return float(max(error, floor) * unknowns ** (_HANDICAP / math.sqrt(count)))
+    return float(max(error, floor) * unknowns ** (_PENALTY / math.sqrt(count)))

@@ -1,4 +1,4 @@
-"""The account of a fit that `refgrid fit` prints and the catalog keeps, as JSON values."""
+"""The report on a fit that `refgrid fit` prints and the catalog keeps, as JSON values."""
 
 import math
 from collections.abc import Sequence
@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from refgrid.adjust.control_set import Survey, on_one_line
+from refgrid.adjust.control_set import ControlSet, on_one_line
 from refgrid.adjust.model_selection import Trial, rms
 from refgrid.adjust.models.transform import components
 from refgrid.core.arrays import Bools, Floats, Ints
@@ -21,16 +21,29 @@ def length(value: float | None, unit: str) -> str:
     return f"{value:.{digits}f} {unit}".strip()
 
 
+def shift_in_words(matching: dict[str, Any]) -> str:
+    """How far matching moved an image from its own placement."""
+    if "shift" not in matching:
+        return "none known: it had no placement"
+    east, north = matching["shift"]
+    words = (
+        f"{length(abs(east), 'm')} {'west' if east < 0 else 'east'}, "
+        f"{length(abs(north), 'm')} {'south' if north < 0 else 'north'} "
+        f"({matching['correction_pixels']:.2f} pixels rms)"
+    )
+    return words if matching["applied"] else f"{words}, too small to apply"
+
+
 def build_report(
-    survey: Survey, chosen: Trial, trials: Sequence[Trial], used: Ints, wrong: Bools
+    control: ControlSet, chosen: Trial, trials: Sequence[Trial], used: Ints, wrong: Bools
 ) -> dict[str, Any]:
     assert chosen.misses is not None and chosen.left_out is not None
-    plane, points, scale = survey.plane, survey.points, survey.plane.unit or 1.0
-    is_used = np.isin(np.arange(len(survey)), used)
+    plane, points, scale = control.plane, control.points, control.plane.unit or 1.0
+    is_used = np.isin(np.arange(len(control)), used)
     # A point that was dropped has no say in the fit, so its miss is its own check.
     checks = chosen.misses.copy()
     checks[used] = chosen.left_out
-    axes = chosen.candidate.axes(used, survey)
+    axes = chosen.estimator.axes(used, control)
     pixels, check_pixels = components(chosen.misses, *axes), components(checks, *axes)
     checked = is_used & np.isfinite(check_pixels).all(axis=1)
     unchecked = math.isnan(chosen.check_rms) or not checked.any()
@@ -53,14 +66,14 @@ def build_report(
     }
     rows = zip(points.ids, *(map(_json, v.tolist()) for v in columns.values()), strict=True)
     return {
-        "model": chosen.candidate.name,
+        "model": chosen.estimator.name,
         "unit": "map units" if plane.unit is None else "m",
         "rms": _json(chosen.rms * scale),
         "check_rms": _json(chosen.check_rms * scale),
         "rms_pixels": _json(rms(pixels[used])),
         "check_rms_pixels": None if unchecked else rms(check_pixels[checked]),
         "rejected": list(points.where(~is_used).ids),
-        "extrapolated": _extrapolated(survey.image[used], survey.size),
+        "extrapolated": _extrapolated(control.image[used], control.size),
         "source": points.source,
         "crs": "local" if points.crs is None else crs_label(points.crs),
         "plane": "local" if plane.crs is None else crs_label(plane.crs),
@@ -81,11 +94,11 @@ def _ranked(trials: Sequence[Trial], chosen: Trial, scale: float) -> list[dict[s
         error = math.inf if math.isnan(trial.check_rms) else trial.check_rms
         return trial.misses is None, bool(trial.flaw), error
 
-    best = {trial.candidate.name: trial for trial in sorted(trials, key=rank, reverse=True)}
-    best[chosen.candidate.name] = chosen
+    best = {trial.estimator.name: trial for trial in sorted(trials, key=rank, reverse=True)}
+    best[chosen.estimator.name] = chosen
     return [
         {
-            "model": trial.candidate.name,
+            "model": trial.estimator.name,
             "rms": _json(trial.rms * scale),
             "check_rms": _json(trial.check_rms * scale),
             "chosen": trial is chosen,

@@ -2,11 +2,11 @@
 
 import math
 
-from refgrid.adjust.control_set import Survey
-from refgrid.adjust.fitting_plane import EARTH_RADIUS
+from refgrid.adjust.control_set import ControlSet
 from refgrid.adjust.models.scanner import Conical, CrossTrack, PassModel, Sweep, pass_models
 from refgrid.core.errors import UsageError
 from refgrid.core.numbers import parse_number
+from refgrid.core.sphere import EARTH_RADIUS
 from refgrid.model.options import PlacementOptions
 
 _EXAMPLES = {
@@ -15,9 +15,9 @@ _EXAMPLES = {
 }
 
 
-def sensor_models(survey: Survey, options: PlacementOptions, name: str) -> list[PassModel]:
+def sensor_models(control: ControlSet, options: PlacementOptions, name: str) -> list[PassModel]:
     """The forms of the model `scanner` or `conical`."""
-    if survey.size is None:
+    if control.size is None:
         raise UsageError(f"the {name} model needs the image's width. Name the image too.")
 
     def number(key: str) -> float:
@@ -31,14 +31,14 @@ def sensor_models(survey: Survey, options: PlacementOptions, name: str) -> list[
             )
         return value
 
-    width = survey.size[0]
+    width = control.size[0]
     if name == "conical":
         sweep: Sweep = _conical(width, number("arc_radius"))
     else:
         tilt = number("tilt") if "tilt" in options.sensor else 0.0
         sweep = _cross_track(width, number("altitude"), number("scan_angle"), tilt)
     return pass_models(
-        survey, sweep, number("line_time") if "line_time" in options.sensor else None
+        control, sweep, number("line_time") if "line_time" in options.sensor else None
     )
 
 

@@ -1,17 +1,16 @@
 """From control points to a placement: drops the blunders, chooses the model, and warns."""
 
-import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from refgrid.adjust.control_set import Survey, on_one_line
-from refgrid.adjust.diagnostics import warn_of_doubts
-from refgrid.adjust.estimator import Candidate
-from refgrid.adjust.fitting_plane import Plane
-from refgrid.adjust.model_selection import Trial, choose, try_candidate
+from refgrid.adjust.control_set import ControlSet, on_one_line
+from refgrid.adjust.diagnostics import warn_of_fit
+from refgrid.adjust.estimator import Estimator
+from refgrid.adjust.fitting_plane import FittingPlane
+from refgrid.adjust.model_selection import Trial, choose, cross_validate
 from refgrid.adjust.models.polynomial import ConformalModel, PolynomialModel
 from refgrid.adjust.models.projective import ProjectiveModel
 from refgrid.adjust.models.tin import TrianglesModel
@@ -20,22 +19,22 @@ from refgrid.adjust.outliers.detect import find_blunders
 from refgrid.adjust.report import build_report, length
 from refgrid.adjust.scanner_options import sensor_models
 from refgrid.core.arrays import Bools, Floats, Ints
-from refgrid.core.crs import crs_label, full_turn, parse_crs
-from refgrid.core.errors import InputError, UsageError
+from refgrid.core.crs import crs_label, full_turn, parse_map_crs
+from refgrid.core.logs import get_logger
 from refgrid.model.options import PlacementOptions
 from refgrid.place.gcps import ControlPoints
 from refgrid.place.placement import Placement
 
-log = logging.getLogger(__name__)
+log = get_logger(__name__)
 
-_MOST_NAMED = 50  # blunders in a warning
+_MAX_NAMED = 50  # blunders in a warning
 
 
 @dataclass(frozen=True)
 class Fit:
     """The model that was chosen, the indexes of the points that it uses, and the report."""
 
-    candidate: Candidate
+    estimator: Estimator
     used: Ints
     report: dict[str, Any]
 
@@ -44,17 +43,17 @@ def place_by_points(
     points: ControlPoints, size: tuple[int, int] | None, options: PlacementOptions
 ) -> Placement:
     """The placement by a model that needs no terrain."""
-    survey = survey_points(points, size, options)
-    candidates = plane_candidates(survey, options)
+    control = control_set(points, size, options)
+    estimators = plane_estimators(control, options)
     if options.model != "conformal" and len(points) > 2:
-        _require_area(survey)
-    fit = choose_fit(survey, candidates, options)
-    return fit.candidate.placement(fit.used, fit.report)
+        _require_area(control)
+    fit = choose_fit(control, estimators, options)
+    return fit.estimator.placement(fit.used, fit.report)
 
 
-def survey_points(
+def control_set(
     points: ControlPoints, size: tuple[int, int] | None, options: PlacementOptions
-) -> Survey:
+) -> ControlSet:
     """The points, less any repeats, in the plane that the options name."""
     _require_latitudes(points)
     table = np.column_stack((points.column, points.row, points.x, points.y))
@@ -63,64 +62,66 @@ def survey_points(
     if not first.all():
         log.warning("%s: duplicate points count once: %s.", points.source, _named(points, ~first))
         points = points.where(first)
-    crs = None if options.plane is None else parse_crs(options.plane, "--plane")
-    if crs is not None and not (crs.is_projected or crs.is_geographic):
-        raise UsageError(f"--plane {options.plane} is not a map's CRS. Give a projected one.")
-    survey = Survey(points, Plane(points, crs), size)
-    lost = np.isnan(survey.ground[:, 0])
+    crs = None if options.plane is None else parse_map_crs(options.plane, "--plane")
+    control = ControlSet(points, FittingPlane(points, crs), size)
+    lost = np.isnan(control.ground[:, 0])
     if lost.any():
-        raise InputError(
-            f"{points.source}: these points have no place in the plane of the fit: "
+        raise points.error(
+            f"these points have no place in the plane of the fit: "
             f"{_named(points, lost)}. Check them, --crs and --plane."
         )
-    return survey
+    return control
 
 
-def plane_candidates(survey: Survey, options: PlacementOptions) -> list[Candidate]:
+def plane_estimators(control: ControlSet, options: PlacementOptions) -> list[Estimator]:
     """The plane model that the options name, else all that `auto` compares."""
     if options.model in ("scanner", "conical"):
-        return [*sensor_models(survey, options, options.model)]
-    models = [*_stiff_models(survey), SplineModel(survey), TrianglesModel(survey)]
+        return [*sensor_models(control, options, options.model)]
+    models = [*_stiff_models(control), SplineModel(control), TrianglesModel(control)]
     if named := [model for model in models if model.name == options.model]:
         return named
-    if len(survey) > QUICK_KNOTS:
+    if len(control) > QUICK_KNOTS:
         models = [model for model in models if model.name != "tps"]
     for key, name in (("arc_radius", "conical"), ("scan_angle", "scanner")):
         if key in options.sensor:
             # First, so that it wins over the affine model where neither can be checked.
-            return [*sensor_models(survey, options, name), *models]
+            return [*sensor_models(control, options, name), *models]
     return models
 
 
-def choose_fit(survey: Survey, candidates: Sequence[Candidate], options: PlacementOptions) -> Fit:
-    """Drop the blunders, and take the candidate that best predicts the other points."""
-    source = survey.points.source
-    # Every model has a say, so that the stiffness of the one asked for condemns no point.
-    stiff = _stiff_models(survey)
+def choose_fit(
+    control: ControlSet, estimators: Sequence[Estimator], options: PlacementOptions
+) -> Fit:
+    """Drop the blunders, and take the estimator that best predicts the other points."""
+    source = control.points.source
+    # All models search, so that a point is not dropped just because the one asked for is stiff.
+    stiff = _stiff_models(control)
     shared = {"tps", "tin", *(model.name for model in stiff)}
-    wrong = find_blunders(survey, [*stiff, *(c for c in candidates if c.name not in shared)])
+    wrong = find_blunders(control, [*stiff, *(c for c in estimators if c.name not in shared)])
 
     used = np.flatnonzero(~wrong | (options.outliers == "keep"))
-    trials = [try_candidate(candidate, used) for candidate in candidates]
+    trials = [cross_validate(estimator, used) for estimator in estimators]
     fitted = [trial for trial in trials if trial.misses is not None]
-    several = len({candidate.name for candidate in candidates}) > 1
+    several = len({estimator.name for estimator in estimators}) > 1
     if not fitted or (several and all(trial.flaw for trial in fitted)):
-        raise InputError(_refusal(survey, trials, wrong if len(used) < len(survey) else None))
-    chosen, reason = choose(fitted, survey, used)
-    report = build_report(survey, chosen, trials, used, wrong)
+        raise control.points.error(
+            _refusal(control, trials, wrong if len(used) < len(control) else None)
+        )
+    chosen, reason = choose(fitted, control, used)
+    report = build_report(control, chosen, trials, used, wrong)
     report["reason"] = reason if several else "it was asked for"
 
     if wrong.any():
-        _warn_of_blunders(report, source, dropped=len(used) < len(survey))
-    warn_of_doubts(survey, chosen, np.flatnonzero(~wrong), report)
+        _warn_of_blunders(report, source, dropped=len(used) < len(control))
+    warn_of_fit(control, chosen, np.flatnonzero(~wrong), report)
     if options.max_error is not None:
-        _require_accuracy(report, source, options.max_error)
-    return Fit(chosen.candidate, used, report)
+        _require_accuracy(report, control.points, options.max_error)
+    return Fit(chosen.estimator, used, report)
 
 
-def _stiff_models(survey: Survey) -> list[Candidate]:
-    affine, poly2, poly3 = (PolynomialModel(survey, name) for name in ("affine", "poly2", "poly3"))
-    return [ConformalModel(survey), affine, ProjectiveModel(survey), poly2, poly3]
+def _stiff_models(control: ControlSet) -> list[Estimator]:
+    affine, poly2, poly3 = (PolynomialModel(control, name) for name in ("affine", "poly2", "poly3"))
+    return [ConformalModel(control), affine, ProjectiveModel(control), poly2, poly3]
 
 
 def _named(points: ControlPoints, which: Bools) -> str:
@@ -128,12 +129,12 @@ def _named(points: ControlPoints, which: Bools) -> str:
 
 
 def _listed(items: Sequence[str]) -> str:
-    more = f" and {len(items) - _MOST_NAMED} more" if len(items) > _MOST_NAMED else ""
-    return ", ".join(items[:_MOST_NAMED]) + more
+    more = f" and {len(items) - _MAX_NAMED} more" if len(items) > _MAX_NAMED else ""
+    return ", ".join(items[:_MAX_NAMED]) + more
 
 
 def _require_latitudes(points: ControlPoints) -> None:
-    turn = None if points.crs is None else full_turn(points.crs)
+    turn = full_turn(points.crs)
     if points.crs is None or turn is None:
         return
     beyond = (np.abs(points.y) > turn / 4) | (np.abs(points.x) > 1.5 * turn)
@@ -145,27 +146,27 @@ def _require_latitudes(points: ControlPoints) -> None:
         remedy = "If they are eastings and northings, give their CRS with --crs."
     else:
         remedy = "Mend or remove them; their longitude and latitude may be swapped."
-    raise InputError(
-        f"{points.source}: these points are off the globe in {crs_label(points.crs)}: "
+    raise points.error(
+        f"these points are off the globe in {crs_label(points.crs)}: "
         f"{_named(points, beyond)}. {remedy}"
     )
 
 
-def _require_area(survey: Survey) -> None:
-    points = survey.points
+def _require_area(control: ControlSet) -> None:
+    points = control.points
     ground = np.column_stack((points.x, points.y))
-    if turn := points.crs and full_turn(points.crs):
+    if turn := full_turn(points.crs):
         ground[:, 0] = np.unwrap(points.x, period=turn)
-    if len(survey) < 3:
-        fault = f"without the duplicates there are only {len(survey)} points"
-    elif _collinear(survey.image):
+    if len(control) < 3:
+        fault = f"without the duplicates there are only {len(control)} points"
+    elif _collinear(control.image):
         fault = "the points are collinear in the image"
     elif _collinear(ground):
         fault = "the points are collinear on the ground"
     else:
         return
-    raise InputError(
-        f"{points.source}: {fault}, so the equations lack full rank. Add points away from that "
+    raise points.error(
+        f"{fault}, so the equations lack full rank. Add points away from that "
         "line or, if the pixels are square, use --model conformal."
     )
 
@@ -177,17 +178,17 @@ def _collinear(positions: Floats) -> bool:
     return on_one_line(positions) and on_one_line(near)
 
 
-def _refusal(survey: Survey, trials: Sequence[Trial], dropped: Bools | None) -> str:
-    flaws = {trial.candidate.name: trial.flaw for trial in trials}
+def _refusal(control: ControlSet, trials: Sequence[Trial], dropped: Bools | None) -> str:
+    flaws = {trial.estimator.name: trial.flaw for trial in trials}
     reasons = "; ".join(f"{name}: {flaw}" for name, flaw in flaws.items())
     remedy = "Add well-spread points, or choose another --model."
     if dropped is not None:
         remedy += (
-            f" Points {_named(survey.points, dropped)} were dropped as blunders; "
+            f" Points {_named(control.points, dropped)} were dropped as blunders; "
             "--outliers keep uses them."
         )
     what = "the model" if len(flaws) == 1 else "any model"
-    return f"{survey.points.source}: the points cannot fix {what} ({reasons}). {remedy}"
+    return f"the points cannot fix {what} ({reasons}). {remedy}"
 
 
 def _warn_of_blunders(report: dict[str, Any], source: str, dropped: bool) -> None:
@@ -202,16 +203,16 @@ def _warn_of_blunders(report: dict[str, Any], source: str, dropped: bool) -> Non
     log.warning("%s: %s", source, text)
 
 
-def _require_accuracy(report: dict[str, Any], source: str, limit: float) -> None:
+def _require_accuracy(report: dict[str, Any], points: ControlPoints, limit: float) -> None:
     error, unit = report["check_rms"], report["unit"]
     if error is None:
-        raise InputError(
-            f"{source}: no point is spare to check the {report['model']} fit against --max-error. "
+        raise points.error(
+            f"no point is spare to check the {report['model']} fit against --max-error. "
             "Add points, or choose a simpler --model."
         )
     if error > limit:
-        raise InputError(
-            f"{source}: the {report['model']} fit has a leave-one-out error of "
+        raise points.error(
+            f"the {report['model']} fit has a leave-one-out error of "
             f"{length(error, unit)}, above --max-error {limit:g}. Mend or add points "
             "(refgrid fit lists them), or raise the limit."
         )

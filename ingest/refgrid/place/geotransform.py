@@ -15,6 +15,7 @@ class Geotransform(Placement):
     """x = a·column + b·row + c and y = d·column + e·row + f."""
 
     model = "geotransform"
+    is_smooth = True
 
     def __init__(self, coefficients: Coefficients, crs: CRS | None) -> None:
         a, b, _, d, e, _ = coefficients

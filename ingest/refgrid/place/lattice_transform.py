@@ -6,6 +6,7 @@ import numpy as np
 
 from refgrid.core.arrays import Floats
 from refgrid.core.jit import native
+from refgrid.core.sphere import wrap
 from refgrid.place.mesh import Locate
 
 
@@ -28,9 +29,7 @@ def convert_smoothly(
     across, down = np.arange(left - 1, right + 3), np.arange(top - 1, bottom + 3)
     node_u, node_v = np.meshgrid(across * spacing, down * spacing)
     node_x, node_y = convert(node_u, node_v)
-    if period:
-        node_x = node_x - period * np.rint((node_x - np.fmin.reduce(node_x, None)) / period)
-    nodes = node_x + 1j * node_y
+    nodes = wrap(node_x, period, np.fmin.reduce(node_x, None)) + 1j * node_y
     inner = nodes[1:-1, 1:-1]
     west, east, north, south = nodes[1:-1, :-2], nodes[1:-1, 2:], nodes[:-2, 1:-1], nodes[2:, 1:-1]
     error = (abs(west + east - 2 * inner) + abs(north + south - 2 * inner)) / 8

@@ -2,8 +2,10 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, Self
 
 from pyproj import CRS
 
@@ -33,6 +35,8 @@ class Corners:
     x: Floats
     y: Floats
     placed: Bools | None = None  # (height, width); False leaves a pixel out
+    clipped: Bools | None = None  # True where a pixel was cut back to the edge of its map
+    curved: Bools | None = None  # True where straight sides may miss the tolerance
 
 
 class Placement(ABC):
@@ -45,6 +49,8 @@ class Placement(ABC):
     crs: CRS | None  # None for a local plane
     model: str
     default_tolerance: float = 0.001  # pixels
+    has_curved_sides = True  # False where a pixel is, by definition, the polygon of its corners
+    is_smooth = False  # True where no detail can hide between the nodes of a mesh
 
     @abstractmethod
     def to_ground(self, column: Floats, row: Floats) -> tuple[Floats, Floats]:
@@ -58,6 +64,12 @@ class Placement(ABC):
         """What the scene's catalog row keeps of this placement, as JSON values."""
         return {"model": self.model}
 
+    def described_as(self, report: dict[str, Any]) -> Self:
+        """A copy whose `describe` gives this report."""
+        other = copy(self)
+        other.describe = partial(dict, report)  # type: ignore[method-assign]
+        return other
+
     def corners(
         self, window: Window, size: tuple[int, int], target: Target, tolerance: float
     ) -> Corners:
@@ -69,7 +81,8 @@ class Placement(ABC):
         def locate(column: Floats, row: Floats) -> tuple[Floats, Floats]:
             return target.convert(*self.to_ground(column, row))
 
-        return Corners(*mesh_corners(locate, window, size, tolerance, target.period))
+        period = target.period
+        return Corners(*mesh_corners(locate, window, size, tolerance, period, self.is_smooth))
 
 
 class TerrainPlacement(Placement):

@@ -3,12 +3,13 @@
 import numpy as np
 from pyproj import CRS
 
-from refgrid.core.arrays import Floats, Window
-from refgrid.intervals import position_along
+from refgrid.core.arrays import Floats, Window, position_along
+from refgrid.core.crs import full_turn
+from refgrid.core.sphere import wrap
 from refgrid.place.placement import Corners, Placement, Target
 
 
-class Axes(Placement):
+class Rectilinear(Placement):
     """Column i spans x_bounds[i, 0] to x_bounds[i, 1], and rows likewise. There may be gaps."""
 
     model = "axes"
@@ -20,9 +21,8 @@ class Axes(Placement):
         return _coordinate(self.x_bounds, column), _coordinate(self.y_bounds, row)
 
     def to_image(self, x: Floats, y: Floats) -> tuple[Floats, Floats]:
-        if self.crs is not None and self.crs.is_geographic:
-            west, east = self.x_bounds.min(), self.x_bounds.max()
-            x = np.where((x < west) | (x > east), (x - west) % 360 + west, x)
+        middle = (self.x_bounds.min() + self.x_bounds.max()) / 2
+        x = wrap(x, full_turn(self.crs), middle)
         column, row = position_along(self.x_bounds, x), position_along(self.y_bounds, y)
         return column + 0 * row, row + 0 * column
 

@@ -17,8 +17,8 @@ _SAMPLE_LINES = 24
 _TILE = 256  # pixels whose corners are derived together, for positions that are scattered
 # A step may stand out by this share of its length before it is a break: the least for smooth
 # coordinates, and the most for rounded ones. One dropped line stands out by 1.
-_LEAST_JUMP, _MOST_JUMP = 0.04, 0.6
-_BLOCK_SIDE, _MOST_BLOCKS = 0.2, 64  # radians, and a count, for the footprint
+_LEAST_JUMP, _MAX_JUMP = 0.04, 0.6
+_BLOCK_SIDE, _MAX_BLOCKS = 0.2, 64  # radians, and a count, for the footprint
 _CORNER_ORDERS = ([0, 1, 2, 3], [0, 1, 3, 2], [0, 2, 1, 3])
 
 
@@ -26,17 +26,18 @@ class Swath(Placement):
     """Centres as (height, width) and, if known, corners as (height, width, 4). NaN is unknown."""
 
     model = "swath"
+    has_curved_sides = False
 
     def __init__(
         self, lon: Degrees, lat: Degrees, crs: CRS, corners: tuple[Degrees, Degrees] | None = None
     ) -> None:
-        self.lon, self.lat, self.crs, self._given = lon, lat, crs, corners
+        self.lon, self.lat, self.crs, self.given_corners = lon, lat, crs, corners
         known = np.isfinite(lon) & np.isfinite(lat)
         if not known.any():
             raise InputError(
                 "its latitudes and longitudes are all missing. Name others with --lat and --lon."
             )
-        down, across = _survey(lon.T, lat.T, known.T), _survey(lon, lat, known)
+        down, across = _step_statistics(lon.T, lat.T, known.T), _step_statistics(lon, lat, known)
         usual = np.array([down[0], across[0]])
         self._usual = np.where(np.isnan(usual), usual[::-1], usual)
         self._jumps = down[1], across[1]
@@ -48,12 +49,12 @@ class Swath(Placement):
         self._order = _CORNER_ORDERS[0] if corners is None else _ring_order(*corners)
 
     def describe(self) -> dict[str, Any]:
-        return {"model": self.model, "corners": "derived" if self._given is None else "file"}
+        return {"model": self.model, "corners": "derived" if self.given_corners is None else "file"}
 
     def corners(
         self, window: Window, size: tuple[int, int], target: Target, tolerance: float
     ) -> Corners:
-        if self._given is not None:
+        if self.given_corners is not None:
             return Corners(*target.convert(*self._corner_degrees(window)))
         points, index = self._derive(window)
         x, y = target.convert(*to_degrees(points))
@@ -69,7 +70,9 @@ class Swath(Placement):
         j = np.minimum(column[inside], width - 1).astype(np.int64)
         i = np.minimum(row[inside], height - 1).astype(np.int64)
         points = np.full((*column.shape, 3), np.nan)
-        points[inside] = _within(self._frames(i, j), column[inside] - j, row[inside] - i)
+        points[inside] = _within(
+            self._corners_and_centre(i, j), column[inside] - j, row[inside] - i
+        )
         return to_degrees(points)
 
     def to_image(self, x: Floats, y: Floats) -> tuple[Floats, Floats]:
@@ -85,7 +88,7 @@ class Swath(Placement):
             near = np.isfinite(distance[:, 0])
             left = left[near]
             i, j = np.divmod(pixels[nearest[near, 0]], self.lon.shape[1])
-            u, v = _invert(self._frames(i, j), wanted[left])
+            u, v = _invert(self._corners_and_centre(i, j), wanted[left])
             hit = np.maximum(np.abs(u - 0.5), np.abs(v - 0.5)) <= 0.5 + 1e-6
             found[:, left[hit]] = (j + u)[hit], (i + v)[hit]
             left = left[~hit]
@@ -95,7 +98,7 @@ class Swath(Placement):
     def rims(self) -> list[Floats]:
         """For each block of the swath, (n, 3) corners whose hull is the ground that it covers."""
         known = np.isfinite(self.lon) & np.isfinite(self.lat)
-        least = max(np.sqrt(known.size / _MOST_BLOCKS), max(known.shape) / _MOST_BLOCKS, 4)
+        least = max(np.sqrt(known.size / _MAX_BLOCKS), max(known.shape) / _MAX_BLOCKS, 4)
         sides = np.fmax(np.fmin(_BLOCK_SIDE / self._usual, max(known.shape) / 4), least)
         rows = _cuts(self.lon.T, self.lat.T, int(sides[0]), self._usual[0])
         columns = _cuts(self.lon, self.lat, int(sides[1]), self._usual[1])
@@ -105,7 +108,7 @@ class Swath(Placement):
             if known[block].any():
                 outermost = _outermost(self.lon[block], self.lat[block], known[block])
                 pixels.append(outermost + np.array([[top], [left]]))
-        corners = self._frames(*np.hstack(pixels))[:, :4]
+        corners = self._corners_and_centre(*np.hstack(pixels))[:, :4]
         groups = np.split(corners, np.cumsum([block.shape[1] for block in pixels])[:-1])
         return [group[np.isfinite(group[..., 0])] for group in groups]
 
@@ -146,8 +149,8 @@ class Swath(Placement):
 
     def _corner_degrees(self, window: Window) -> tuple[Floats, Floats]:
         """The file's corners, and derived ones for the pixels that lack them."""
-        assert self._given is not None
-        lon, lat = (values[window.slices].astype(np.float64) for values in self._given)
+        assert self.given_corners is not None
+        lon, lat = (values[window.slices].astype(np.float64) for values in self.given_corners)
         if self._order != _CORNER_ORDERS[0]:
             lon, lat = lon.take(self._order, axis=2), lat.take(self._order, axis=2)
         if np.isnan(lon.sum() + lat.sum()):
@@ -156,14 +159,14 @@ class Swath(Placement):
             lon[lacking], lat[lacking] = to_degrees(points[index[lacking]])
         return lon, lat
 
-    def _frames(self, i: Ints, j: Ints) -> Floats:
+    def _corners_and_centre(self, i: Ints, j: Ints) -> Floats:
         """The four corners and then the centre of some pixels, as (n, 5, 3)."""
         corners = self._derive_at(i, j)
-        if self._given is not None:
-            lon, lat = (values[i, j][:, self._order] for values in self._given)
+        if self.given_corners is not None:
+            lon, lat = (values[i, j][:, self._order] for values in self.given_corners)
             given = to_vectors(lon, lat)
             whole = np.isfinite(given).all(axis=(1, 2))
-            corners[whole] = _turned_like(given[whole], corners[whole])
+            corners[whole] = _ordered_like(given[whole], corners[whole])
         return np.hstack([corners, to_vectors(self.lon[i, j], self.lat[i, j])[:, None]])
 
     def _derive_at(self, i: Ints, j: Ints) -> Floats:
@@ -203,7 +206,7 @@ def _spread(indexes: Ints, count: int) -> Ints:
     return indexes[:: max(len(indexes) // count, 1)]
 
 
-def _survey(lon: Degrees, lat: Degrees, known: Bools) -> tuple[float, float]:
+def _step_statistics(lon: Degrees, lat: Degrees, known: Bools) -> tuple[float, float]:
     """The usual length of a step along the rows, and by what share a break stands out."""
     rows = _spread(np.flatnonzero((known[:, 1:] & known[:, :-1]).any(axis=1)), _SAMPLE_LINES)
     centres = np.pad(
@@ -216,7 +219,7 @@ def _survey(lon: Degrees, lat: Degrees, known: Bools) -> tuple[float, float]:
     noise = np.quantile(odd, 0.7, method="lower") if odd.size else 0.0
     return (
         float(np.quantile(lengths, 0.5, method="lower")) if lengths.size else np.nan,
-        float(np.clip(6 * noise, _LEAST_JUMP, _MOST_JUMP)),
+        float(np.clip(6 * noise, _LEAST_JUMP, _MAX_JUMP)),
     )
 
 
@@ -255,7 +258,7 @@ def _ring_order(lon: Degrees, lat: Degrees) -> list[int]:
     return best if area(best) > 1.5 * area(_CORNER_ORDERS[0]) else _CORNER_ORDERS[0]
 
 
-def _turned_like(corners: Floats, model: Floats) -> Floats:
+def _ordered_like(corners: Floats, model: Floats) -> Floats:
     """Each pixel's corners, from the one and in the direction that match the model's best."""
     orders = np.array(
         [np.roll(ring, turn) for ring in ([0, 1, 2, 3], [3, 2, 1, 0]) for turn in range(4)]
@@ -264,24 +267,24 @@ def _turned_like(corners: Floats, model: Floats) -> Floats:
     return np.take_along_axis(corners, orders[np.argmin(misfits, axis=0)][..., None], axis=1)
 
 
-def _within(frames: Floats, u: Floats, v: Floats) -> Floats:
+def _within(pixels: Floats, u: Floats, v: Floats) -> Floats:
     """The point at u, v in each pixel: bilinear in its corners, and bent through its centre."""
     shares = np.stack([(1 - u) * (1 - v), u * (1 - v), u * v, (1 - u) * v], axis=1)
     bend = (16 * u * (1 - u) * v * (1 - v))[:, None]
-    points: Floats = np.einsum("nc,ncx->nx", np.hstack([shares - bend / 4, bend]), frames)
+    points: Floats = np.einsum("nc,ncx->nx", np.hstack([shares - bend / 4, bend]), pixels)
     points /= np.linalg.norm(points, axis=1, keepdims=True)
     return points
 
 
-def _invert(frames: Floats, wanted: Floats) -> tuple[Floats, Floats]:
+def _invert(pixels: Floats, wanted: Floats) -> tuple[Floats, Floats]:
     """The u, v that `_within` takes to the wanted points, by Newton's method; else NaN."""
-    u, v = np.full((2, len(frames)), 0.5)
+    u, v = np.full((2, len(pixels)), 0.5)
     nudge = 1e-4
     with np.errstate(all="ignore"):
         for _ in range(6):
-            point = _within(frames, u, v)
-            along_u = (_within(frames, u + nudge, v) - point) / nudge
-            along_v = (_within(frames, u, v + nudge) - point) / nudge
+            point = _within(pixels, u, v)
+            along_u = (_within(pixels, u + nudge, v) - point) / nudge
+            along_v = (_within(pixels, u, v + nudge) - point) / nudge
             area = np.vecdot(np.cross(along_u, along_v), point)
             du = np.vecdot(np.cross(wanted - point, along_v), point) / area
             dv = np.vecdot(np.cross(along_u, wanted - point), point) / area

@@ -1,4 +1,4 @@
-"""`frame`, `dlt`, `relief` and `rpc` as candidates to be fitted to control points with heights."""
+"""`frame`, `dlt`, `relief` and `rpc` as they are fitted to control points with heights."""
 
 from abc import abstractmethod
 from dataclasses import replace
@@ -7,29 +7,30 @@ from typing import Any
 import numpy as np
 from pyproj import CRS
 
-from refgrid.adjust.control_set import Survey, on_one_line
-from refgrid.adjust.estimator import Candidate, UnfitError
-from refgrid.adjust.fitting_plane import EARTH_RADIUS, convert
+from refgrid.adjust.control_set import ControlSet, on_one_line
+from refgrid.adjust.estimator import Estimator, UnfitError
 from refgrid.adjust.models import resection
 from refgrid.adjust.models.transform import cross
 from refgrid.core.arrays import Floats, Ints
+from refgrid.core.crs import WGS84, convert
+from refgrid.core.sphere import EARTH_RADIUS
 from refgrid.place.sensors.distortion import Lens
 from refgrid.place.sensors.frame_camera import Camera
-from refgrid.place.sensors.rpc import WGS84, Rpc
+from refgrid.place.sensors.rpc import Rpc
 from refgrid.place.sensors.sensor import Sensor
 from refgrid.place.sensors.tangent_plane import unit_metres
 from refgrid.place.terrain.intersection import Exposure, OverLevel
 
 _EXACT = 1e-4  # pixels
-_CHANCE = 0.001  # that noise alone gives the gain for which an unknown is added
+_SIGNIFICANCE = 0.001  # of the F test by which unknowns are added
 
 
-class SensorModel(Candidate):
-    """A sensor fitted to a survey whose points all have heights, in metres."""
+class SensorModel(Estimator):
+    """A sensor fitted to control points that all have heights, in metres."""
 
-    def __init__(self, survey: Survey, plane: CRS | None) -> None:
-        self.survey, self.plane, points = survey, plane, survey.points
-        x, y = convert(survey.plane.points_crs, plane, points.x, points.y)
+    def __init__(self, control: ControlSet, plane: CRS | None) -> None:
+        self.control, self.plane, points = control, plane, control.points
+        x, y = convert(control.plane.points_crs, plane, points.x, points.y)
         self._points = np.column_stack((x, y, points.z))
         self._sensors: dict[bytes, Sensor] = {}
 
@@ -37,20 +38,20 @@ class SensorModel(Candidate):
     def solve(self, used: Ints) -> Sensor: ...
 
     def exposure(self, used: Ints) -> Exposure:
-        survey = self.survey
-        width, height = survey.size or np.ceil(survey.image.max(axis=0).clip(1))
+        control = self.control
+        width, height = control.size or np.ceil(control.image.max(axis=0).clip(1))
         size = int(width), int(height)
-        return Exposure(self.name, self._sensor(used), size, self.plane, survey.plane.points_crs)
+        return Exposure(self.name, self._sensor(used), size, self.plane, control.plane.points_crs)
 
     def placement(self, used: Ints, report: dict[str, Any]) -> OverLevel:
-        return OverLevel(self.exposure(used), float(self.survey.points.z[used].mean()), report)
+        return OverLevel(self.exposure(used), float(self.control.points.z[used].mean()), report)
 
     def misses(self, used: Ints) -> Floats:
-        return self._landings(used, self.survey.image) - self.survey.ground
+        return self._ground_points(used, self.control.image) - self.control.ground
 
-    def axes(self, used: Ints, survey: Survey) -> tuple[Floats, Floats]:
+    def axes(self, used: Ints, control: ControlSet) -> tuple[Floats, Floats]:
         here, across, down = (
-            self._landings(used, survey.image + step) for step in np.eye(3, 2, -1)
+            self._ground_points(used, control.image + step) for step in np.eye(3, 2, -1)
         )
         return across - here, down - here
 
@@ -62,16 +63,16 @@ class SensorModel(Candidate):
                 raise UnfitError("its equations lack full rank") from None
         return self._sensors[used.tobytes()]
 
-    def _landings(self, used: Ints, image: Floats) -> Floats:
-        """Where each point's ray comes to the point's own height, in the survey's plane."""
-        sensor, z = self._sensor(used), self.survey.points.z
+    def _ground_points(self, used: Ints, image: Floats) -> Floats:
+        """Where each point's ray comes to the point's own height, in the fitting plane."""
+        sensor, z = self._sensor(used), self.control.points.z
         depth = sensor.reach(image[:, 0], image[:, 1], z)
         if np.isnan(depth).any():  # a level ray, which never does
             depth = np.where(np.isnan(depth), sensor.depth(*self._points.T), depth)
         x, y, _ = sensor.along(image[:, 0], image[:, 1], depth)
-        if self.plane is not self.survey.plane.crs:
-            x, y = self.survey.plane.from_points(
-                *convert(self.plane, self.survey.plane.points_crs, x, y)
+        if self.plane is not self.control.plane.crs:
+            x, y = self.control.plane.from_points(
+                *convert(self.plane, self.control.plane.points_crs, x, y)
             )
         return np.column_stack((x, y))
 
@@ -79,8 +80,8 @@ class SensorModel(Candidate):
 class _CameraModel(SensorModel):
     """Solves in metres about the points' middle, and gives the camera in `plane`."""
 
-    def __init__(self, survey: Survey, plane: CRS | None) -> None:
-        super().__init__(survey, plane)
+    def __init__(self, control: ControlSet, plane: CRS | None) -> None:
+        super().__init__(control, plane)
         self._origin = np.median(self._points, axis=0)
         self._metres = unit_metres(plane, *self._origin[:2])
         self._mirror = np.ones(3)
@@ -90,7 +91,7 @@ class _CameraModel(SensorModel):
 
     def solve(self, used: Ints) -> Camera:
         ground = self._about_origin(self._points[used])
-        camera = self.solve_about_origin(self.survey.image[used], ground)
+        camera = self.solve_about_origin(self.control.image[used], ground)
         centre = camera.centre * self._mirror / (self._metres, self._metres, 1) + self._origin
         return Camera(
             centre, camera.matrix * self._mirror, camera.lens, self._metres, camera.curved
@@ -112,8 +113,8 @@ class ReliefModel(_CameraModel):
 
     name, fewest, parameters = "relief", 4, 8
 
-    def __init__(self, survey: Survey, plane: CRS | None, centre: Floats) -> None:
-        super().__init__(survey, plane)
+    def __init__(self, control: ControlSet, plane: CRS | None, centre: Floats) -> None:
+        super().__init__(control, plane)
         self._centre = self._about_origin(centre)
 
     def solve_about_origin(self, image: Floats, ground: Floats) -> Camera:
@@ -126,12 +127,12 @@ class FrameModel(_CameraModel):
     name = "frame"
 
     def __init__(
-        self, survey: Survey, plane: CRS | None, lens: Lens | None, focal: float | None
+        self, control: ControlSet, plane: CRS | None, lens: Lens | None, focal: float | None
     ) -> None:
-        super().__init__(survey, plane)
+        super().__init__(control, plane)
         # By the turn of many triangles, so that no blunder decides.
-        three = np.random.default_rng(0).integers(len(survey), size=(3, 200))
-        turns = (cross(*(xy[three[1:]] - xy[three[0]])) for xy in (survey.image, self._points))
+        three = np.random.default_rng(0).integers(len(control), size=(3, 200))
+        turns = (cross(*(xy[three[1:]] - xy[three[0]])) for xy in (control.image, self._points))
         # Rows run downward, so an ordinary picture turns the other way from the map.
         self.mirrored = bool(np.sign(next(turns) * next(turns)).sum() > 0)
         self._mirror[1] = -1 if self.mirrored else 1
@@ -166,14 +167,14 @@ class FrameModel(_CameraModel):
         richer = [(adjust(replace(best, curved=True)), 1)] if self._curves(best, ground) else []
         if self._lens is None and spare > 2 and not resection.in_one_plane(ground):
             richer += [(adjust(c, principal=True), n + 2) for c, n in [(best, 0), *richer]]
-        chances = [(_chance(plain, squares(c), n, spare - n), c) for c, n in richer if spare > n]
-        return min([(_CHANCE, best), *chances], key=lambda pair: pair[0])[1]
+        p_values = [(_f_test(plain, squares(c), n, spare - n), c) for c, n in richer if spare > n]
+        return min([(_SIGNIFICANCE, best), *p_values], key=lambda pair: pair[0])[1]
 
     def _first_lenses(self) -> list[Lens]:
         if self._lens:
             return [self._lens]
-        image = self.survey.image
-        size = np.array(self.survey.size or image.min(axis=0) + image.max(axis=0), dtype=float)
+        image = self.control.image
+        size = np.array(self.control.size or image.min(axis=0) + image.max(axis=0), dtype=float)
         side = max(size.max(), np.ptp(image))
         focals = [self._focal] if self._focal else side * np.array([0.5, 1, 2, 5, 20])
         return [Lens(focal, focal, size[0] / 2, size[1] / 2) for focal in focals]
@@ -182,10 +183,10 @@ class FrameModel(_CameraModel):
         """Whether the Earth's curvature could show among the points."""
         ranges = ((ground - camera.centre)[:, :2] ** 2).sum(axis=1)
         fall = np.ptp(ranges) / (2 * EARTH_RADIUS) / self._metres
-        return self.plane is not None and bool(fall > 0.05 * self.survey.pixel)
+        return self.plane is not None and bool(fall > 0.05 * self.control.pixel)
 
 
-def _chance(before: float, after: float, added: int, spare: int) -> float:
+def _f_test(before: float, after: float, added: int, spare: int) -> float:
     """How likely noise alone is to let more unknowns lower the squared misses so far: an F test."""
     from scipy.special import fdtrc
 
@@ -199,24 +200,24 @@ class RpcModel(SensorModel):
     name = "rpc"
     FORMS = ("shift", "drift", "affine")
 
-    def __init__(self, survey: Survey, rpc: Rpc, form: str) -> None:
-        super().__init__(survey, WGS84)
+    def __init__(self, control: ControlSet, rpc: Rpc, form: str) -> None:
+        super().__init__(control, WGS84)
         self._rpc, self.form = rpc, form
         self._terms = {"shift": [2], "drift": [1, 2], "affine": [0, 1, 2]}[form]
         self.fewest, self.parameters = len(self._terms), 2 * len(self._terms)
-        self._raw = np.column_stack((*rpc.project(*self._points.T), np.ones(len(survey))))
+        self._raw = np.column_stack((*rpc.project(*self._points.T), np.ones(len(control))))
 
     def solve(self, used: Ints) -> Rpc:
         raw = self._raw[used]
         if self.form == "affine" and on_one_line(raw[:, :2]):
             raise UnfitError("the points are collinear")
         correction = np.eye(2, 3)
-        gaps = self.survey.image[used] - raw[:, :2]
+        gaps = self.control.image[used] - raw[:, :2]
         correction[:, self._terms] += np.linalg.lstsq(raw[:, self._terms], gaps)[0].T
         return replace(self._rpc, correction=correction)
 
     def flaw(self, used: Ints) -> str | None:
-        size = self.survey.size
+        size = self.control.size
         spread = np.ptp(self._raw[used, :2], axis=0)
         bunched = size and any(spread[axis] < size[axis] / 3 for axis in self._terms[:-1])
         return "the points cover too little of the image" if bunched else None

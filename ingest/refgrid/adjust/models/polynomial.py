@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from refgrid.adjust.control_set import Survey, on_one_line
+from refgrid.adjust.control_set import ControlSet, on_one_line
 from refgrid.adjust.estimator import UnfitError
-from refgrid.adjust.models.transform import Scaling, Warp, WarpCandidate, components
+from refgrid.adjust.models.transform import Scaling, Warp, WarpEstimator, components
 from refgrid.core.arrays import Floats, Ints
 
 # The powers of column and row in each term.
@@ -78,29 +78,29 @@ class Polynomial(Warp):
 
 
 def left_out_by_leverage(design: Floats, misses: Floats) -> Floats:
-    """The exact leave-one-out misses of a linear least-squares fit, with no refit."""
+    """PRESS residuals: the exact leave-one-out misses of a linear least-squares fit."""
     spare = 1 - (np.abs(np.linalg.qr(design)[0]) ** 2).sum(axis=1)
     return np.asarray(misses / np.where(spare > 1e-10, spare, np.nan)[:, None])
 
 
-class PolynomialModel(WarpCandidate):
+class PolynomialModel(WarpEstimator):
     """`name` is affine, poly2 or poly3."""
 
-    def __init__(self, survey: Survey, name: str) -> None:
-        super().__init__(survey)
+    def __init__(self, control: ControlSet, name: str) -> None:
+        super().__init__(control)
         self.name, self.fewest, self.parameters = name, _COUNTS[name], 2 * _COUNTS[name]
 
     def solve(self, used: Ints) -> Warp:
-        return Polynomial.through(self.survey.image[used], self.survey.ground[used], self.fewest)
+        return Polynomial.through(self.control.image[used], self.control.ground[used], self.fewest)
 
     def left_out(self, used: Ints) -> Floats:
-        image = self.survey.image[used]
+        image = self.control.image[used]
         design = terms(Scaling(image)(image), self.fewest)
         return left_out_by_leverage(design, self.misses(used)[used])
 
     def trial_misses(self, subsets: Ints) -> Floats:
-        design = terms(Scaling(self.survey.image)(self.survey.image), self.fewest)
-        ground = self.survey.ground - np.median(self.survey.ground, axis=0)
+        design = terms(Scaling(self.control.image)(self.control.image), self.fewest)
+        ground = self.control.ground - np.median(self.control.ground, axis=0)
         return design @ solve_each(design[subsets], ground[subsets]) - ground
 
 
@@ -111,15 +111,15 @@ def solve_each(designs: Floats, values: Floats) -> Floats:
     return np.asarray(np.linalg.solve(turned @ designs + ridge, turned @ values))
 
 
-class ConformalModel(WarpCandidate):
+class ConformalModel(WarpEstimator):
     """A shift, a turn and a scale, after the mirror that rows running downward call for."""
 
     name, fewest, parameters = "conformal", 2, 4
 
     def solve(self, used: Ints) -> Warp:
-        scaling, ground = Scaling(self.survey.image[used]), self.survey.ground[used]
-        c, r = scaling(self.survey.image[used]).T
-        mirror, centre = -self.survey.plane.handedness, ground.mean(axis=0)
+        scaling, ground = Scaling(self.control.image[used]), self.control.ground[used]
+        c, r = scaling(self.control.image[used]).T
+        mirror, centre = -self.control.plane.handedness, ground.mean(axis=0)
         x, y = (ground - centre).T
         norm = c @ c + r @ r
         a, b = c @ x + mirror * r @ y, c @ y - mirror * r @ x
@@ -129,6 +129,6 @@ class ConformalModel(WarpCandidate):
         return Polynomial(scaling, np.array((centre, across, down)))
 
     def left_out(self, used: Ints) -> Floats:
-        image = self.survey.image[used]
+        image = self.control.image[used]
         design: Any = np.column_stack((np.ones(len(used)), Scaling(image)(image) @ (1, 1j)))
         return left_out_by_leverage(design, self.misses(used)[used])

@@ -6,7 +6,7 @@ import numpy as np
 
 from refgrid.adjust.estimator import UnfitError
 from refgrid.adjust.models.polynomial import require_area, solve_each, terms
-from refgrid.adjust.models.transform import Scaling, Warp, WarpCandidate
+from refgrid.adjust.models.transform import Scaling, Warp, WarpEstimator
 from refgrid.core.arrays import Floats, Ints
 
 _EXACT_CHECKS = 100  # points; past that, one Gauss-Newton step is as good as a refit
@@ -96,11 +96,11 @@ def _full_rank(image: Floats) -> Any:
     return sizes[:, -1] > 1e-6 * sizes[:, 0]
 
 
-class ProjectiveModel(WarpCandidate):
+class ProjectiveModel(WarpEstimator):
     name, fewest, parameters = "projective", 4, 8
 
     def solve(self, used: Ints) -> Warp:
-        require_area(self.survey.image[used])
+        require_area(self.control.image[used])
         source, target, image, ground = self._scaled(used)
         if not _full_rank(image[None, used])[0]:
             raise UnfitError("all points but one are collinear, so its equations lack full rank")
@@ -132,10 +132,10 @@ class ProjectiveModel(WarpCandidate):
         return np.where(_full_rank(image[others])[:, None], fitted - ground, np.nan) * target.spread
 
     def trial_misses(self, subsets: Ints) -> Floats:
-        _, target, image, ground = self._scaled(np.arange(len(self.survey)))
+        _, target, image, ground = self._scaled(np.arange(len(self.control)))
         unknowns = _solve(_equations(image[subsets], ground[subsets]), ground[subsets])
         return (_project(_matrices(unknowns), image) - ground) * target.spread
 
     def _scaled(self, used: Ints) -> tuple[Scaling, Scaling, Floats, Floats]:
-        source, target = Scaling(self.survey.image[used]), Scaling(self.survey.ground[used])
-        return source, target, source(self.survey.image), target(self.survey.ground)
+        source, target = Scaling(self.control.image[used]), Scaling(self.control.ground[used])
+        return source, target, source(self.control.image), target(self.control.ground)

@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 from pyproj import CRS
 
-from refgrid.adjust.fitting_plane import convert
 from refgrid.adjust.models.transform import WarpPlacement, components
 from refgrid.core.arrays import Floats, Window
-from refgrid.core.crs import full_turn
+from refgrid.core.crs import convert, full_turn, parse_crs
 from refgrid.core.errors import InputError
+from refgrid.core.sphere import wrap
 from refgrid.place.placement import Corners, Placement, Target
 
 _NAMES = "ABCDEFGHJKLM"
@@ -56,8 +56,16 @@ class RationalInverse:
 def fit_rational_inverse(
     crs: str | CRS, bounds: tuple[float, float, float, float]
 ) -> RationalInverse:
-    """Fit to a projected CRS between the west, south, east and north bounds, in degrees."""
-    crs = CRS.from_user_input(crs)
+    """The rational inverse with about the least greatest error over a region.
+
+    Args:
+        crs: A projected CRS, best a transverse Mercator: a code, WKT or a PROJ string.
+        bounds: West, south, east and north in degrees. West may exceed east at the antimeridian.
+
+    Returns:
+        A function of eastings and northings in the CRS's unit, as arrays of any one shape.
+    """
+    crs = parse_crs(crs, "crs")
     west, south, east, north = bounds
     if not crs.is_projected or crs.geodetic_crs is None or not south < north or west == east:
         raise InputError("a rational inverse needs a projected CRS, and bounds that have an area.")
@@ -77,7 +85,7 @@ def _fit(crs: CRS, easting: Floats, northing: Floats) -> RationalInverse:
         raise InputError("part of the region has no longitude and latitude in its projection.")
     middle = len(lon) // 2, len(lon) // 2
     meridian, origin = float(lon[middle]), (float(easting[middle]), float(northing[middle]))
-    lon = _near(lon, meridian, turn)
+    lon = wrap(lon, turn, meridian)
     y, x, east, north = (
         values[::2, ::2].ravel()
         for values in (easting - origin[0], northing - origin[1], lon - meridian, lat)
@@ -87,10 +95,6 @@ def _fit(crs: CRS, easting: Floats, northing: Floats) -> RationalInverse:
     errors = np.abs(np.subtract(inverse(easting, northing), (lon, lat))).max(axis=(1, 2))
     lon_error, lat_error = (errors * 360 / turn * 3600).tolist()
     return replace(inverse, lon_error=lon_error, lat_error=lat_error)
-
-
-def _near(lon: Floats, meridian: Floats | float, turn: float) -> Floats:
-    return np.asarray(lon - turn * np.rint((lon - meridian) / turn))
 
 
 def _fit_half(angle: Floats, along: Floats, across: Floats) -> list[float]:
@@ -135,14 +139,14 @@ class RationalPlacement(Placement):
 
     def to_ground(self, column: Floats, row: Floats) -> tuple[Floats, Floats]:
         lon, lat = self.inverse(*self._in_plane(column, row))
-        return _near(lon, 0.0, self._turn), lat
+        return wrap(lon, self._turn), lat
 
     def to_image(self, x: Floats, y: Floats) -> tuple[Floats, Floats]:
         # Ask PROJ for the place that makes up for the formula's error there.
         lon, lat = x, y
         for _ in range(3):
             reached = self.inverse(*convert(self.crs, self._plane, lon, lat))
-            lon, lat = lon + x - _near(reached[0], x, self._turn), lat + y - reached[1]
+            lon, lat = lon + x - wrap(reached[0], self._turn, x), lat + y - reached[1]
         return self._inner.to_image(*convert(self.crs, self._inner.crs, lon, lat))
 
     def corners(

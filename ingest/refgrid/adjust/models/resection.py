@@ -12,9 +12,9 @@ import numpy as np
 
 from refgrid.adjust.control_set import on_one_line
 from refgrid.adjust.estimator import UnfitError
-from refgrid.adjust.fitting_plane import EARTH_RADIUS
 from refgrid.adjust.models.transform import Scaling
 from refgrid.core.arrays import Floats
+from refgrid.core.sphere import EARTH_RADIUS
 from refgrid.place.sensors.distortion import Lens
 from refgrid.place.sensors.frame_camera import Camera, rotation_from_vector
 

@@ -15,7 +15,7 @@ _SPACING = 8  # pixels between the nodes on the way from the plane to the target
 _DENSE = 4000  # nodes, past which a mesh is worth the short cuts
 
 
-class Sheet(Warp):
+class RubberSheet(Warp):
     """An affine `trend`, and local departures from it."""
 
     trend: Polynomial
@@ -25,10 +25,10 @@ class Sheet(Warp):
         """x and y at many positions, which are laid out as `np.meshgrid` lays them."""
 
 
-class SheetPlacement(WarpPlacement):
+class RubberSheetPlacement(WarpPlacement):
     """Where the mesh has to be fine, only the sheet is evaluated at every node, and not PROJ."""
 
-    warp: Sheet
+    warp: RubberSheet
 
     def corners(
         self, window: Window, size: tuple[int, int], target: Target, tolerance: float

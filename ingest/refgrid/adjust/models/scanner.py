@@ -8,19 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from refgrid.adjust.control_set import Survey
+from refgrid.adjust.control_set import ControlSet
 from refgrid.adjust.estimator import UnfitError
-from refgrid.adjust.fitting_plane import EARTH_RADIUS, unit_vectors
 from refgrid.adjust.models.polynomial import Polynomial, require_area
-from refgrid.adjust.models.transform import Warp, WarpCandidate
+from refgrid.adjust.models.transform import Warp, WarpEstimator
 from refgrid.core.arrays import Floats, Ints
+from refgrid.core.sphere import EARTH_RADIUS, to_vectors, wrap
 
 _SPIN = 7.292115e-5  # of the Earth, in radians a second
 _SQUARED_ECCENTRICITY = 0.00669438
-# How far a real pass strays from what is stated: roll (radians), altitude and its change along the
+# How far a real pass departs from what is stated: roll (radians), altitude and its change along the
 # pass (shares of it), the Earth's turn during the pass (radians), and its flattening (a share).
-_LEEWAY = np.array((0.005, 0.01, 0.01, 0.02, 1.0))
-_POINT_ERROR = 0.2  # pixels; weighs the points against that leeway
+_PRIOR_SPREAD = np.array((0.005, 0.01, 0.01, 0.02, 1.0))
+_POINT_ERROR = 0.2  # pixels; weighs the points against that spread
 
 
 class Sweep(ABC):
@@ -104,22 +104,22 @@ class OrbitPass(Warp):
     """The straightened image, laid along a great circle under which the Earth turns.
 
     Six unknowns are free: three turns of the orbit, the scales across and along it, and a yaw.
-    With `refined`, those of `_LEEWAY` may move too, as far as the points demand.
+    With `refined`, those of `_PRIOR_SPREAD` may move too, as far as the points demand.
     """
 
     def __init__(
-        self, sweep: Sweep, survey: Survey, used: Ints, line_time: float | None, refined: bool
+        self, sweep: Sweep, control: ControlSet, used: Ints, line_time: float | None, refined: bool
     ) -> None:
-        assert survey.size is not None
-        image = survey.image[used]
-        self.sweep, self.plane, self.refined = sweep, survey.plane, refined
-        self.rows, self.line_time = survey.size[1], line_time
-        lon, lat = survey.plane.to_angles(*survey.ground[used].T)
-        strays = np.zeros(len(_LEEWAY))
+        assert control.size is not None
+        image = control.image[used]
+        self.sweep, self.plane, self.refined = sweep, control.plane, refined
+        self.rows, self.line_time = control.size[1], line_time
+        lon, lat = control.plane.to_angles(*control.ground[used].T)
+        deviations = np.zeros(len(_PRIOR_SPREAD))
 
-        straight = self._straight(image, strays)
+        straight = self._straight(image, deviations)
         design = np.column_stack((np.ones(len(image)), straight))
-        directions = unit_vectors(lon + self._turned(image, strays), lat)
+        directions = _directions(lon + self._earth_turn(image, deviations), lat)
         nadir, across, along = np.linalg.lstsq(design, directions)[0]
         pole = np.cross(nadir, along)
         frame = np.array((nadir, np.cross(pole, nadir), pole))
@@ -131,44 +131,49 @@ class OrbitPass(Warp):
             (across @ self.frame[2], along @ self.frame[1], across @ self.frame[1])
         )
         self.reach = float(np.abs(straight).max())
-        widths = np.hypot(*(self._straight(image + np.array((0.01, 0)), strays) - straight).T) * 100
+        widths = (
+            np.hypot(*(self._straight(image + np.array((0.01, 0)), deviations) - straight).T) * 100
+        )
         pixel = np.array((widths * abs(self.first[0]), np.full(len(image), self.first[1])))
 
         def misses(unknowns: Floats) -> Floats:
-            loose = unknowns[6:] * _LEEWAY if refined else strays
-            seen = unit_vectors(lon + self._turned(image, loose), _flatten(lat, loose[4]))
+            actual = unknowns[6:] * _PRIOR_SPREAD if refined else deviations
+            seen = _directions(lon + self._earth_turn(image, actual), _flatten(lat, actual[4]))
             x, y, z = self._orbit(unknowns[:6]) @ seen.T
-            beside, ahead = self._track(image, unknowns[:6], loose)
-            behind = (np.arctan2(y, x) - ahead + math.pi) % (2 * math.pi) - math.pi
+            beside, ahead = self._track(image, unknowns[:6], actual)
+            behind = wrap(np.arctan2(y, x) - ahead, math.tau)
             pixels = np.array((np.arcsin(z) - beside, behind)) / pixel
             return np.append(np.nan_to_num(pixels, nan=1e6), unknowns[6:] * _POINT_ERROR)
 
-        solved = _least_squares(misses, 6 + refined * len(_LEEWAY))
-        self.free, self.strays = solved[:6], solved[6:] * _LEEWAY if refined else strays
+        solved = _least_squares(misses, 6 + refined * len(_PRIOR_SPREAD))
+        self.free, self.deviations = (
+            solved[:6],
+            solved[6:] * _PRIOR_SPREAD if refined else deviations,
+        )
 
     def __call__(self, image: Floats) -> Floats:
-        beside, ahead = self._track(image, self.free, self.strays)
-        x, y, z = (unit_vectors(ahead, beside) @ self._orbit(self.free)).T
-        lon = np.arctan2(y, x) - self._turned(image, self.strays)
-        lat = _flatten(np.arctan2(z, np.hypot(x, y)), -self.strays[4])
-        return np.column_stack(self.plane.from_angles((lon + math.pi) % math.tau - math.pi, lat))
+        beside, ahead = self._track(image, self.free, self.deviations)
+        x, y, z = (_directions(ahead, beside) @ self._orbit(self.free)).T
+        lon = np.arctan2(y, x) - self._earth_turn(image, self.deviations)
+        lat = _flatten(np.arctan2(z, np.hypot(x, y)), -self.deviations[4])
+        return np.column_stack(self.plane.from_angles(wrap(lon, math.tau), lat))
 
     def describe(self) -> dict[str, Any]:
         track = "orbit, with roll and altitude refined" if self.refined else "orbit"
         return {"pass": {"track": track} | self.sweep.describe()}
 
-    def _straight(self, image: Floats, strays: Floats) -> Floats:
-        lift = strays[1] + strays[2] * (image[:, 1] / self.rows - 0.5)
-        return np.subtract(self.sweep.straighten(image, strays[0], lift), (0, self.rows / 2))
+    def _straight(self, image: Floats, deviations: Floats) -> Floats:
+        lift = deviations[1] + deviations[2] * (image[:, 1] / self.rows - 0.5)
+        return np.subtract(self.sweep.straighten(image, deviations[0], lift), (0, self.rows / 2))
 
-    def _turned(self, image: Floats, strays: Floats) -> Floats:
+    def _earth_turn(self, image: Floats, deviations: Floats) -> Floats:
         """How far the Earth has turned since the middle row."""
-        whole = strays[3] if self.line_time is None else _SPIN * self.line_time * self.rows
+        whole = deviations[3] if self.line_time is None else _SPIN * self.line_time * self.rows
         return np.asarray(whole * (image[:, 1] / self.rows - 0.5))
 
-    def _track(self, image: Floats, free: Floats, strays: Floats) -> tuple[Floats, Floats]:
+    def _track(self, image: Floats, free: Floats, deviations: Floats) -> tuple[Floats, Floats]:
         """Angles beside the orbit and along it."""
-        across, along = self._straight(image, strays).T
+        across, along = self._straight(image, deviations).T
         wide, long, yaw = self.first + free[3:] * self.first[1] / self.reach
         return wide * across, long * along + yaw * across
 
@@ -197,39 +202,45 @@ def _least_squares(misses: Callable[[Floats], Floats], count: int) -> Floats:
     return unknowns
 
 
+def _directions(lon: Floats, lat: Floats) -> Floats:
+    return to_vectors(np.degrees(lon), np.degrees(lat))
+
+
 def _flatten(lat: Floats, share: float) -> Floats:
     """From geodetic toward geocentric latitude; a negative share undoes it exactly."""
     return np.asarray(np.arctan(np.tan(lat) * (1 - _SQUARED_ECCENTRICITY) ** share))
 
 
-class PassModel(WarpCandidate):
+class PassModel(WarpEstimator):
     """One form of a scanner's model: "flat", "orbit" or "refined"."""
 
     general = False
 
-    def __init__(self, survey: Survey, sweep: Sweep, line_time: float | None, form: str) -> None:
-        super().__init__(survey)
+    def __init__(
+        self, control: ControlSet, sweep: Sweep, line_time: float | None, form: str
+    ) -> None:
+        super().__init__(control)
         self.name, self.sweep, self.line_time, self.form = sweep.name, sweep, line_time, form
         self.fewest, self.parameters = (4, 9) if form == "refined" else (3, 6)
 
     def solve(self, used: Ints) -> Warp:
-        image = self.survey.image[used]
+        image = self.control.image[used]
         straight = self.sweep.straighten(image)
         if np.isnan(straight).any():
             raise UnfitError("a point lies beyond the scanner's horizon")
         require_area(straight)
         if self.form == "flat":
-            return FlatPass(self.sweep, image, self.survey.ground[used])
-        return OrbitPass(self.sweep, self.survey, used, self.line_time, self.form == "refined")
+            return FlatPass(self.sweep, image, self.control.ground[used])
+        return OrbitPass(self.sweep, self.control, used, self.line_time, self.form == "refined")
 
     def trial_misses(self, subsets: Ints) -> Floats:
         # The plain orbit's trials serve the refined one too, at a fraction of the cost.
         return super().trial_misses(subsets[:0] if self.form == "refined" else subsets)
 
 
-def pass_models(survey: Survey, sweep: Sweep, line_time: float | None) -> list[PassModel]:
+def pass_models(control: ControlSet, sweep: Sweep, line_time: float | None) -> list[PassModel]:
     """The forms that the points choose between. A local plane has no orbit over it."""
     forms = ["flat"]
-    if survey.plane.geodetic is not None:
+    if control.plane.geodetic is not None:
         forms = ["orbit", "flat", "refined"] if isinstance(sweep, CrossTrack) else ["flat", "orbit"]
-    return [PassModel(survey, sweep, line_time, form) for form in forms]
+    return [PassModel(control, sweep, line_time, form) for form in forms]

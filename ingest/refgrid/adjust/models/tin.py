@@ -5,11 +5,11 @@ from functools import partial
 
 import numpy as np
 
-from refgrid.adjust.control_set import Survey
+from refgrid.adjust.control_set import ControlSet
 from refgrid.adjust.models.polynomial import Polynomial
-from refgrid.adjust.models.rubber_sheet import Sheet, SheetPlacement
+from refgrid.adjust.models.rubber_sheet import RubberSheet, RubberSheetPlacement
 from refgrid.adjust.models.tps import require_distinct
-from refgrid.adjust.models.transform import Scaling, Warp, WarpCandidate, cross
+from refgrid.adjust.models.transform import Scaling, Warp, WarpEstimator, cross
 from refgrid.core.arrays import Floats, Ints
 from refgrid.core.jit import native
 
@@ -23,7 +23,7 @@ _EDGE = 1e-12  # of a triangle; so far outside it still counts as inside
 _Map = Callable[[Floats], Floats]
 
 
-class Triangles(Sheet):
+class Triangles(RubberSheet):
     """The points' Delaunay triangles, joined to a far ring of anchors on the affine fit.
 
     Beyond the ring the affine fit holds, so the map is continuous over the whole plane.
@@ -51,20 +51,20 @@ class Triangles(Sheet):
                 break
 
     def __call__(self, image: Floats) -> Floats:
-        return self._carry_scattered(image, self.image, self.ground, self.trend)
+        return self._map_scattered(image, self.image, self.ground, self.trend)
 
     def on_lattice(self, column: Floats, row: Floats) -> tuple[Floats, Floats]:
-        x, y = self._carry(column.ravel(), row.ravel(), self.image, self.ground, self.trend)
+        x, y = self._map(column.ravel(), row.ravel(), self.image, self.ground, self.trend)
         return x.reshape(column.shape), y.reshape(column.shape)
 
     def inverse(self, ground: Floats, lattice: Floats) -> Floats:
         beyond = partial(self.trend.inverse, lattice=lattice)
-        return self._carry_scattered(ground, self.ground, self.image, beyond)
+        return self._map_scattered(ground, self.ground, self.image, beyond)
 
     def folds(self, lattice: Floats) -> bool:
         return self.folded
 
-    def _carry_scattered(
+    def _map_scattered(
         self, positions: Floats, source: Floats, target: Floats, beyond: _Map
     ) -> Floats:
         order = np.arange(len(positions))
@@ -74,10 +74,10 @@ class Triangles(Sheet):
             order = np.lexsort((positions[:, 0], strips))
         x, y = np.ascontiguousarray(positions[order].T, float)
         found = np.empty(positions.shape)
-        found[order] = self._carry(x, y, source, target, beyond).T
+        found[order] = self._map(x, y, source, target, beyond).T
         return found
 
-    def _carry(self, x: Floats, y: Floats, source: Floats, target: Floats, beyond: _Map) -> Floats:
+    def _map(self, x: Floats, y: Floats, source: Floats, target: Floats, beyond: _Map) -> Floats:
         """From one side of the map to the other, as (2, n). `beyond` serves outside the ring."""
         found = np.empty((2, len(x)))
         if _walk(x, y, source, target, self.corners, self.neighbours, found):
@@ -132,14 +132,14 @@ def _sides(points: Floats, corners: Ints, triangle: int) -> tuple[float, ...]:
     return x, y, points[b, 0] - x, points[b, 1] - y, points[c, 0] - x, points[c, 1] - y
 
 
-class TrianglesModel(WarpCandidate):
+class TrianglesModel(WarpEstimator):
     name, fewest, parameters, interpolates = "tin", 3, 24, True
-    placed_by = SheetPlacement
+    placed_by = RubberSheetPlacement
 
-    def __init__(self, survey: Survey) -> None:
-        super().__init__(survey)
-        self.refits = int(np.clip(20_000 // len(survey), 5, 100))
+    def __init__(self, control: ControlSet) -> None:
+        super().__init__(control)
+        self.refits = int(np.clip(20_000 // len(control), 5, 100))
 
     def solve(self, used: Ints) -> Warp:
-        require_distinct(self.survey.image[used])
-        return Triangles(self.survey.image[used], self.survey.ground[used])
+        require_distinct(self.control.image[used])
+        return Triangles(self.control.image[used], self.control.ground[used])

@@ -6,11 +6,11 @@ import numpy as np
 
 from refgrid.adjust.estimator import UnfitError
 from refgrid.adjust.models.polynomial import Polynomial, require_area, terms
-from refgrid.adjust.models.rubber_sheet import Sheet, SheetPlacement
-from refgrid.adjust.models.transform import Scaling, Warp, WarpCandidate
+from refgrid.adjust.models.rubber_sheet import RubberSheet, RubberSheetPlacement
+from refgrid.adjust.models.transform import Scaling, Warp, WarpEstimator
 from refgrid.core.arrays import Floats, Ints
 
-MOST_KNOTS = 10_000  # its matrix then takes 800 MB
+MAX_KNOTS = 10_000  # its matrix then takes 800 MB
 QUICK_KNOTS = 1_500  # past this, a fit takes seconds and every position is slow
 _NEIGHBOURS = 30
 _CHUNK = 1 << 15  # matrix entries at a time, to stay in the cache
@@ -67,7 +67,7 @@ def _factor(knots: Floats) -> tuple[Floats, Floats]:
         raise UnfitError("some points all but coincide, so its equations lack full rank") from None
 
 
-class Spline(Sheet):
+class Spline(RubberSheet):
     def __init__(self, image: Floats, ground: Floats) -> None:
         from scipy.linalg import cho_solve
 
@@ -137,15 +137,15 @@ def _halves(axis: Floats) -> tuple[slice, slice]:
     return slice(len(axis) // 2), slice(len(axis) // 2, None)
 
 
-class SplineModel(WarpCandidate):
+class SplineModel(WarpEstimator):
     name, fewest, parameters, interpolates = "tps", 3, 9, True
-    placed_by = SheetPlacement
+    placed_by = RubberSheetPlacement
 
     def solve(self, used: Ints) -> Warp:
-        if len(used) > MOST_KNOTS:
-            raise UnfitError(f"its limit is {MOST_KNOTS:,} points, while tin takes more")
-        require_distinct(self.survey.image[used])
-        return Spline(self.survey.image[used], self.survey.ground[used])
+        if len(used) > MAX_KNOTS:
+            raise UnfitError(f"its limit is {MAX_KNOTS:,} points, while tin takes more")
+        require_distinct(self.control.image[used])
+        return Spline(self.control.image[used], self.control.ground[used])
 
     def left_out(self, used: Ints) -> Floats:
         from scipy.linalg import solve_triangular
@@ -153,7 +153,7 @@ class SplineModel(WarpCandidate):
         spline = self.fit(used)
         assert isinstance(spline, Spline)
         if len(used) > QUICK_KNOTS:
-            return _left_out_locally(spline.knots, self.survey.ground[used])
+            return _left_out_locally(spline.knots, self.control.ground[used])
         # Rippa's rule: a point's weight over its diagonal entry in the inverse matrix.
         factor, basis = _factor(spline.knots)
         inverse = solve_triangular(factor, np.eye(len(used)) - basis @ basis.T, lower=True)
@@ -162,7 +162,7 @@ class SplineModel(WarpCandidate):
 
 
 def _left_out_locally(knots: Floats, ground: Floats) -> Floats:
-    """Each point's miss by a spline through its neighbours, which alone matter in a crowd."""
+    """Each point's miss by a spline through its neighbours, since far points hardly count."""
     from scipy.spatial import KDTree
 
     near = KDTree(knots).query(knots, _NEIGHBOURS + 1)[1][:, 1:]

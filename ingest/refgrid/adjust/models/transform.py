@@ -1,13 +1,13 @@
-"""Maps from an image to a plane, and the placement and the candidate that each one makes."""
+"""Maps from an image to a plane, and the placement and the estimator that each one makes."""
 
 from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
 
-from refgrid.adjust.control_set import Survey
-from refgrid.adjust.estimator import Candidate, UnfitError
-from refgrid.adjust.fitting_plane import Plane
+from refgrid.adjust.control_set import ControlSet
+from refgrid.adjust.estimator import Estimator, UnfitError
+from refgrid.adjust.fitting_plane import FittingPlane
 from refgrid.core.arrays import Floats, Ints
 from refgrid.place.placement import Placement
 
@@ -95,7 +95,7 @@ class WarpPlacement(Placement):
     """An image placed by a map into a plane."""
 
     def __init__(
-        self, model: str, warp: Warp, plane: Plane, lattice: Floats, report: dict[str, Any]
+        self, model: str, warp: Warp, plane: FittingPlane, lattice: Floats, report: dict[str, Any]
     ) -> None:
         self.model, self.crs = model, plane.points_crs
         self.warp, self.plane = warp, plane
@@ -121,14 +121,14 @@ class WarpPlacement(Placement):
         return {"model": self.model} | self._report | self.warp.describe()
 
 
-class WarpCandidate(Candidate):
+class WarpEstimator(Estimator):
     """A model that needs no terrain."""
 
     placed_by = WarpPlacement
     general = True  # knows nothing of the sensor
 
-    def __init__(self, survey: Survey) -> None:
-        self.survey = survey
+    def __init__(self, control: ControlSet) -> None:
+        self.control = control
         self._latest: tuple[bytes, Warp] | None = None
 
     @abstractmethod
@@ -143,17 +143,17 @@ class WarpCandidate(Candidate):
         return self._latest[1]
 
     def misses(self, used: Ints) -> Floats:
-        return self.fit(used)(self.survey.image) - self.survey.ground
+        return self.fit(used)(self.control.image) - self.control.ground
 
     def flaw(self, used: Ints) -> str | None:
-        image = self.survey.image[used]
+        image = self.control.image[used]
         # A sheet folds first between two points that are close together.
         pairs = image[:200, None] + image[:200]
         gaps = np.abs(image[:200, None] - image[:200]).sum(axis=2)
         between = pairs[np.arange(len(pairs)), np.argsort(gaps, axis=1)[:, min(1, len(gaps) - 1)]]
-        probes = np.concatenate((self.survey.lattice(41, image), between / 2))
+        probes = np.concatenate((self.control.lattice(41, image), between / 2))
         return FOLDS if self.fit(used).folds(probes) else None
 
     def placement(self, used: Ints, report: dict[str, Any]) -> Placement:
-        lattice = self.survey.lattice(33, self.survey.image[used])
-        return self.placed_by(self.name, self.fit(used), self.survey.plane, lattice, report)
+        lattice = self.control.lattice(33, self.control.image[used])
+        return self.placed_by(self.name, self.fit(used), self.control.plane, lattice, report)

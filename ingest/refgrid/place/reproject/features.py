@@ -8,9 +8,8 @@ import shapely.affinity
 from numpy.typing import NDArray
 from pyproj import CRS
 
-from refgrid.adjust.fitting_plane import convert
 from refgrid.core.arrays import Floats, Ints
-from refgrid.core.crs import full_turn
+from refgrid.core.crs import convert, full_turn
 from refgrid.core.errors import InputError
 from refgrid.place.placement import Placement
 from refgrid.place.reproject.from_map import onto_placement
@@ -18,7 +17,7 @@ from refgrid.place.sensors.sensor import image_lattice
 
 Shapes = NDArray[np.object_]
 
-MOST_VERTICES = 20_000_000
+MAX_VERTICES = 20_000_000
 _SAMPLES = 129
 _LONGEST = 8.0  # pixels of a segment
 _SHORTEST = 1 / 64  # of that, where a line bends or is hidden
@@ -118,9 +117,9 @@ class Tracer:
         """The image positions of vertices close enough together, and the line of each."""
         longest = _LONGEST * self._pixel
         count = shapely.length(lines).sum() / longest + shapely.get_num_coordinates(lines).sum()
-        if count > MOST_VERTICES:
+        if count > MAX_VERTICES:
             raise InputError(
-                f"the vector map needs more than the limit of {MOST_VERTICES:,} vertices on it. "
+                f"the vector map needs more than the limit of {MAX_VERTICES:,} vertices on it. "
                 "Simplify the map, or choose fewer layers with --layer."
             )
         ground, line = shapely.get_coordinates(
@@ -128,7 +127,7 @@ class Tracer:
         )
         image = self._to_image(ground)
         doubted = np.flatnonzero(line[1:] == line[:-1])
-        while len(doubted) and len(ground) < MOST_VERTICES:
+        while len(doubted) and len(ground) < MAX_VERTICES:
             lengths = np.hypot(*(ground[doubted + 1] - ground[doubted]).T)
             doubted = doubted[lengths > longest * _SHORTEST]
             middle = (ground[doubted] + ground[doubted + 1]) / 2

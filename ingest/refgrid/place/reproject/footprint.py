@@ -9,10 +9,10 @@ import shapely
 from shapely.affinity import translate
 
 from refgrid.core.arrays import Floats, Window
-from refgrid.core.sphere import to_degrees, to_vectors
+from refgrid.core.sphere import to_degrees, to_vectors, wrap
 from refgrid.place.mesh import Locate
 from refgrid.place.placement import Placement
-from refgrid.place.rectilinear import Axes
+from refgrid.place.rectilinear import Rectilinear
 from refgrid.place.reproject.limb import edge_between
 from refgrid.place.swath import Swath
 
@@ -35,7 +35,7 @@ def outline(
     if isinstance(placement, Swath):
         return _joined([_hull(points) for points in placement.rims()])
     lon, lat = lattice
-    if isinstance(placement, Axes):
+    if isinstance(placement, Rectilinear):
         # Columns need not be in order, and then a lattice over the image folds.
         x, y = (
             np.linspace(bounds.min(), bounds.max(), len(lon))
@@ -43,7 +43,7 @@ def outline(
         )
         lon, lat = to_lon_lat(*np.meshgrid(x, y))
     known = np.isfinite(lon + lat)
-    if known.all() and np.ptp((lon - lon[0, 0] + 180) % 360) < _SIMPLE_SPAN:
+    if known.all() and np.ptp(wrap(lon - lon[0, 0])) < _SIMPLE_SPAN:
         return _joined([_ring(_rim(lon), _rim(lat))])
     nodes, edge = _edge(known, lambda *at: to_lon_lat(*placement.to_ground(*at)), size)
     shapes = []

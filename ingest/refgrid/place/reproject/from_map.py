@@ -3,12 +3,11 @@
 import numpy as np
 from pyproj import CRS
 
-from refgrid.adjust.fitting_plane import convert
 from refgrid.core.arrays import Floats
-from refgrid.core.crs import full_turn
+from refgrid.core.crs import convert, full_turn, same_plane, warn_of_datum_shift
+from refgrid.core.sphere import wrap
 from refgrid.place.mesh import Locate
 from refgrid.place.placement import Placement
-from refgrid.place.reproject.to_grid import same_plane
 
 _ROUND_TRIP = 10_000.0  # map units
 
@@ -17,8 +16,9 @@ def onto_placement(crs: CRS | None, placement: Placement, size: tuple[int, int])
     """Converts x, y in `crs`. Longitudes are counted as the image counts them, past 180° too."""
     own = placement.crs
     source = None if crs is None or own is None or same_plane(own, crs) else crs
-    turn = full_turn(own) if own else None
-    middle = placement.to_ground(np.array([size[0] / 2]), np.array([size[1] / 2]))[0][0]
+    turn = full_turn(own)
+    (middle,), (north,) = placement.to_ground(np.array([size[0] / 2]), np.array([size[1] / 2]))
+    warn_of_datum_shift(own, source, (middle, north), once_for=placement)
 
     def onto(x: Floats, y: Floats) -> tuple[Floats, Floats]:
         given = x + 1j * y
@@ -27,6 +27,6 @@ def onto_placement(crs: CRS | None, placement: Placement, size: tuple[int, int])
             # Past the outline of a world map, PROJ answers with a place from the other side.
             back_x, back_y = convert(own, source, x, y)
             x = np.where(abs(back_x + 1j * back_y - given) < _ROUND_TRIP, x, np.nan)
-        return (x - turn * np.rint((x - middle) / turn) if turn and np.isfinite(middle) else x), y
+        return (wrap(x, turn, middle) if np.isfinite(middle) else x), y
 
     return onto

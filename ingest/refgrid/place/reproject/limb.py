@@ -32,23 +32,23 @@ class Limb(Placement):
     """A pixel counts if its centre is on the Earth, and is cut back to the Earth's edge."""
 
     def __init__(self, inner: Placement, crs: CRS) -> None:
-        self._inner, self._plane = inner, crs
+        self.inner, self._plane = inner, crs
         self.crs, self.model = inner.crs, inner.model
 
     def describe(self) -> dict[str, Any]:
-        return self._inner.describe()
+        return self.inner.describe()
 
     def to_ground(self, column: Floats, row: Floats) -> tuple[Floats, Floats]:
-        x, y = self._inner.to_ground(column, row)
+        x, y = self.inner.to_ground(column, row)
         on = self.on_map(column, row)
         return np.where(on, x, np.nan), np.where(on, y, np.nan)
 
     def to_image(self, x: Floats, y: Floats) -> tuple[Floats, Floats]:
-        return self._inner.to_image(x, y)
+        return self.inner.to_image(x, y)
 
     def on_map(self, column: Floats, row: Floats) -> Bools:
         """Beyond the edge PROJ may fail, or may wrap round to a place that lies elsewhere."""
-        x, y = self._inner.to_ground(column, row)
+        x, y = self.inner.to_ground(column, row)
         way = transformer(self._plane, self._plane.geodetic_crs or self._plane)
         lon, lat = way.transform(x, y)
         back_x, back_y = way.transform(lon, lat, direction="INVERSE")
@@ -71,7 +71,7 @@ class Limb(Placement):
             self.on_map(*np.meshgrid(columns[::8], rows[::8])).ravel(),
         ])  # fmt: skip
         if sample.all():
-            return self._inner.corners(window, size, target, tolerance)
+            return self.inner.corners(window, size, target, tolerance)
         if not sample.any():
             return Corners(*np.full((2, window.height + 1, window.width + 1), np.nan))
 
@@ -93,8 +93,8 @@ class Limb(Placement):
         )
         x, y = np.full((2, *on.shape), np.nan)
         used = users > 0
-        x[used], y[used] = target.convert(*self._inner.to_ground(column[used], row[used]))
-        return Corners(x, y, placed[1:-1, 1:-1])
+        x[used], y[used] = target.convert(*self.inner.to_ground(column[used], row[used]))
+        return Corners(x, y, placed[1:-1, 1:-1], cut[1:-1, 1:-1])
 
 
 def edge_between(

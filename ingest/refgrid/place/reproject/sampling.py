@@ -5,12 +5,15 @@ from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
+from pyproj import CRS
 
 from refgrid.core.arrays import Floats
-from refgrid.core.crs import parse_crs
+from refgrid.core.crs import WGS84, warn_of_datum_shift
 from refgrid.core.errors import InputError
+from refgrid.core.sphere import METRES_PER_DEGREE, wrap
 from refgrid.model.grid import Grid
 from refgrid.place.placement import Placement
+from refgrid.place.reproject.curvature import curved_quads
 from refgrid.place.reproject.limb import within_map
 from refgrid.place.reproject.to_grid import grid_target
 
@@ -21,7 +24,7 @@ _STEPS = 64
 # A grid whose u and v are the longitude and the negated latitude.
 _DEGREES = Grid(
     name="degrees",
-    crs=parse_crs(4326),
+    crs=WGS84,
     west=0,
     north=0,
     cell_width=1,
@@ -36,11 +39,11 @@ class Extent:
     """How an image lies on a grid."""
 
     pixel_side: float  # a usual pixel's, in cells; NaN if no part has a place
-    cells_a_pixel: float  # in the mean, over the part on the grid
+    cells_per_pixel: float  # in the mean, over the part on the grid
     cells: float  # roughly how many it covers
 
 
-class Overview:
+class SampleGrid:
     """The ground positions of a lattice over an image."""
 
     def __init__(self, placement: Placement, width: int, height: int) -> None:
@@ -48,9 +51,10 @@ class Overview:
             raise InputError("a local plane has no place on a grid. Give the true CRS with --crs.")
         self._crs, self._size = placement.crs, (width, height)
         self.placement = placement = within_map(placement, width, height)
-        self._pixels_a_quad = width * height / _STEPS**2
+        self._pixels_per_quad = width * height / _STEPS**2
         lattice = np.meshgrid(np.linspace(0, width, _STEPS + 1), np.linspace(0, height, _STEPS + 1))
         self._ground = placement.to_ground(lattice[0], lattice[1])
+        self._latest: tuple[Grid, tuple[Floats, Floats, float]] | None = None
 
     @cached_property
     def lon_lat(self) -> tuple[Floats, Floats]:
@@ -81,6 +85,14 @@ class Overview:
             else None
         )
 
+    def warn_of_datum_shift(self, target: CRS = WGS84, once_for: object = None) -> None:
+        """As `refgrid.core.crs.warn_of_datum_shift`, where the image lies."""
+        x, y = self._ground
+        known = np.flatnonzero(np.isfinite(x + y))
+        if known.size:
+            middle = known[known.size // 2]
+            warn_of_datum_shift(self._crs, target, (x.flat[middle], y.flat[middle]), once_for)
+
     def is_wide(self) -> bool:
         """Whether the image is large enough, or near enough 180°, to meet a projection's seam."""
         lon, _ = self.lon_lat
@@ -90,13 +102,12 @@ class Overview:
         """The side of a usual pixel on the ground."""
         lon, lat = self.lon_lat
         areas = _quad_areas(lon, lat, 360) * np.cos(np.radians(lat[1:, 1:] + lat[:-1, :-1]) / 2)
-        return 111_195 * self._usual_side(areas)
+        return METRES_PER_DEGREE * self._usual_side(areas)
 
     def extent(self, grid: Grid) -> Extent:
-        target = grid_target(self._crs, grid)
-        u, v = target.convert(*self._ground)
-        areas = _quad_areas(u, v, target.period)
-        around = u[:-1, :-1] % target.period if target.period else u[:-1, :-1]
+        u, v, period = self._on(grid)
+        areas = _quad_areas(u, v, period)
+        around = u[:-1, :-1] % period if period else u[:-1, :-1]
         inside = (
             (around >= 0) & (around <= grid.columns) & (v[1:, 1:] >= 0) & (v[1:, 1:] <= grid.lines)
         )
@@ -104,17 +115,31 @@ class Overview:
         side = self._usual_side(areas)
         return Extent(
             pixel_side=side,
-            cells_a_pixel=float(on_grid.mean() / self._pixels_a_quad if on_grid.size else side**2),
+            cells_per_pixel=float(
+                on_grid.mean() / self._pixels_per_quad if on_grid.size else side**2
+            ),
             cells=min(float(on_grid.sum()), grid.lines * grid.columns),
         )
 
+    def may_curve(self, grid: Grid, tolerance: float) -> bool:
+        """False if the sides of all pixels are straight on the grid, to `tolerance` pixels."""
+        u, v, period = self._on(grid)
+        steps = self._size[1] / _STEPS, self._size[0] / _STEPS
+        return bool(curved_quads(u, v, tolerance, period, steps).any())
+
+    def _on(self, grid: Grid) -> tuple[Floats, Floats, float]:
+        """u and v of the lattice, and the period of u."""
+        latest = self._latest
+        if latest is None or latest[0] is not grid:
+            target = grid_target(self._crs, grid)
+            latest = self._latest = grid, (*target.convert(*self._ground), target.period)
+        return latest[1]
+
     def _usual_side(self, areas: Floats) -> float:
         areas = areas[areas > 0]
-        return float(np.sqrt(np.median(areas) / self._pixels_a_quad)) if areas.size else np.nan
+        return float(np.sqrt(np.median(areas) / self._pixels_per_quad)) if areas.size else np.nan
 
 
 def _quad_areas(u: Floats, v: Floats, period: float) -> Floats:
-    down, up = u[1:, 1:] - u[:-1, :-1], u[1:, :-1] - u[:-1, 1:]
-    if period:
-        down, up = (step - period * np.rint(step / period) for step in (down, up))
+    down, up = wrap(u[1:, 1:] - u[:-1, :-1], period), wrap(u[1:, :-1] - u[:-1, 1:], period)
     return np.asarray(np.abs(down * (v[1:, :-1] - v[:-1, 1:]) - up * (v[1:, 1:] - v[:-1, :-1])) / 2)

@@ -1,7 +1,9 @@
-"""Mends pixels that a projection tears apart: at its seam, or round its antipode.
+"""Mends pixels that lie across a discontinuity of a projection: its seam, or its antipode.
 
 Joining such a pixel's corners would smear it across the map.
 """
+
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,13 +11,13 @@ from refgrid.core.arrays import Bools, Floats, Window
 from refgrid.place.placement import Corners, Placement, Target
 
 _SUSPECT = 4  # times a usual pixel's side
-_TORN = 0.2  # of a pixel's extent, between its true centre and the mean of its corners
+_JUMP = 0.2  # of a pixel's extent, between its true centre and the mean of its corners
 
 
-def mend_torn(
+def mend_seams(
     corners: Corners, window: Window, placement: Placement, target: Target, usual_side: float
 ) -> Corners:
-    """The corners, with each torn pixel made whole again on the side that holds its centre."""
+    """The corners, with each split pixel put whole on the side that holds its centre."""
     if not _any_long_side(corners, _SUSPECT * usual_side):
         return corners
     x, y = _own(corners.x), _own(corners.y)
@@ -30,12 +32,12 @@ def mend_torn(
     # Just off the centre, which is where a seam tends to lie.
     centre = locate(0.4999, 0.4999, slice(None))
     mean = np.stack([x[rows, columns].mean(axis=-1), y[rows, columns].mean(axis=-1)])
-    torn = np.hypot(*(centre - mean)) > _TORN * extent[rows, columns]
-    if not torn.any():
+    split = np.hypot(*(centre - mean)) > _JUMP * extent[rows, columns]
+    if not split.any():
         return corners
-    centre, step = centre[:, torn], 1e-5
-    across = (locate(0.4999 + step, 0.4999, torn) - centre) / step
-    down = (locate(0.4999, 0.4999 + step, torn) - centre) / step
+    centre, step = centre[:, split], 1e-5
+    across = (locate(0.4999 + step, 0.4999, split) - centre) / step
+    down = (locate(0.4999, 0.4999 + step, split) - centre) / step
     # At an antipode the map stretches without bound.
     for side in (across, down):
         side *= np.minimum(1, _SUSPECT * usual_side / np.maximum(np.hypot(*side), 1e-300))
@@ -44,8 +46,8 @@ def mend_torn(
         + across[..., None] * np.array([-0.5, 0.5, 0.5, -0.5])
         + down[..., None] * np.array([-0.5, -0.5, 0.5, 0.5])
     )
-    x[rows[torn], columns[torn]], y[rows[torn], columns[torn]] = whole
-    return Corners(x, y, corners.placed)
+    x[rows[split], columns[split]], y[rows[split], columns[split]] = whole
+    return replace(corners, x=x, y=y)
 
 
 def _any_long_side(corners: Corners, limit: float) -> bool:

@@ -4,16 +4,11 @@ import numpy as np
 from pyproj import CRS
 
 from refgrid.core.arrays import Floats
-from refgrid.core.crs import full_turn, horizontal, transformer
+from refgrid.core.crs import full_turn, horizontal, same_plane, transformer
 from refgrid.model.grid import Grid
 from refgrid.place.placement import Target
 
 _AT_POLE = 1e-11  # of a turn: under a millimetre
-
-
-def same_plane(crs: CRS, other: CRS) -> bool:
-    """Whether x, y mean the same in both."""
-    return bool(horizontal(crs).equals(other, ignore_axis_order=True))
 
 
 def grid_target(crs: CRS, grid: Grid) -> Target:

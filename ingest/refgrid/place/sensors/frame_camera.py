@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from refgrid.adjust.fitting_plane import EARTH_RADIUS
 from refgrid.core.arrays import Floats
 from refgrid.core.jit import native
+from refgrid.core.sphere import EARTH_RADIUS
 from refgrid.place.sensors.distortion import Lens
 from refgrid.place.sensors.sensor import Sensor, flattened
 
@@ -114,6 +114,12 @@ def rotation_from_attitude(roll: float, pitch: float, yaw: float) -> Floats:
     body_to_north_east_down = _turn(2, yaw) @ _turn(1, pitch) @ _turn(0, roll)
     swap = np.array([[0.0, 1, 0], [1, 0, 0], [0, 0, -1]])
     return np.asarray(_FLIP @ (swap @ body_to_north_east_down @ swap).T)
+
+
+def rotation_from_gimbal(roll: float, pitch: float, yaw: float) -> Floats:
+    """The `matrix` of a camera that looks north at 0, 0, 0, and straight down at a pitch of -90."""
+    ahead, right, down = (_turn(2, yaw) @ _turn(1, pitch) @ _turn(0, roll)).T
+    return np.asarray(np.array([right, down, ahead])[:, [1, 0, 2]] * (1, 1, -1))
 
 
 def rotation_from_vector(vector: Floats) -> Floats:

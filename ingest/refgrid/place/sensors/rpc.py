@@ -4,13 +4,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import ArrayLike
-from pyproj import CRS
 
 from refgrid.core.arrays import Floats
 from refgrid.core.jit import native
 from refgrid.place.sensors.sensor import Sensor, flattened
-
-WGS84 = CRS.from_epsg(4326)
 
 
 @dataclass(frozen=True, eq=False)

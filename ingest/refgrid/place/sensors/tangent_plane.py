@@ -6,7 +6,7 @@ import numpy as np
 from pyproj import CRS
 from pyproj.crs import ProjectedCRS
 
-from refgrid.adjust.fitting_plane import convert
+from refgrid.core.crs import convert
 from refgrid.core.errors import InputError
 
 # A map within these shares is taken at its word, as surveys take it. Web Mercator is not.

@@ -6,21 +6,21 @@ from typing import Any
 import numpy as np
 from pyproj import CRS
 
-from refgrid.adjust.fitting_plane import convert
 from refgrid.core.arrays import Bools, Floats, Window
+from refgrid.core.crs import convert
 from refgrid.core.errors import InputError
 from refgrid.core.jit import native
 from refgrid.place.lattice_transform import convert_smoothly
 from refgrid.place.mesh import Locate, mesh_corners
 from refgrid.place.placement import Corners, Target, TerrainPlacement
 from refgrid.place.sensors.sensor import Sensor, flattened, image_lattice
-from refgrid.place.terrain.rays import Sightlines, surface_in_view
+from refgrid.place.terrain.rays import Rays, surface_in_view
 from refgrid.place.terrain.surface import Terrain
 
 _MARGIN = 2  # pixels round the image for which the DEM is loaded
 _NODE_SPACING = 32  # pixels' worth of ground between the points that PROJ converts
 _JUMP = 1.5  # a pixel's side this many times as long as the next may span a ridge
-_ASTRAY = 1.0  # pixels from a side at which the ground under it is plainly another pixel's
+_MOST_OFFSET = 1.0  # pixels from a side at which the ground under it is plainly another pixel's
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Exposure:
     crs: CRS | None  # the placement's
 
 
-class _Exposed(TerrainPlacement):
+class _OverGround(TerrainPlacement):
     def __init__(self, exposure: Exposure, report: dict[str, Any]) -> None:
         self.sensor, self.size, self.plane = exposure.sensor, exposure.size, exposure.plane
         self.crs, self.model, self._report = exposure.crs, exposure.model, report
@@ -46,7 +46,7 @@ class _Exposed(TerrainPlacement):
         return self.sensor.project(*convert(self.crs, self.plane, x, y), z)
 
 
-class OverLevel(_Exposed):
+class OverLevel(_OverGround):
     """Ground of one height."""
 
     default_tolerance = 0.001
@@ -63,8 +63,10 @@ class OverLevel(_Exposed):
         return self.project(x, y, np.full_like(x, self.height, dtype=np.float64))
 
 
-class OverDem(_Exposed):
+class OverDem(_OverGround):
     """Each ray ends at the first surface of a DEM in its way."""
+
+    has_curved_sides = False
 
     def __init__(self, exposure: Exposure, terrain: Terrain, report: dict[str, Any]) -> None:
         super().__init__(exposure, report)
@@ -181,7 +183,7 @@ class OverDem(_Exposed):
             )
             x, y = self._convert(self._rays.surface.to_plane, u.ravel(), v.ravel(), tolerance)
             seen = self._look_at(x.reshape(u.shape), y.reshape(u.shape), u, v, tolerance)
-            spans[spans] = ~(np.hypot(seen[0] - column, seen[1] - row) <= _ASTRAY).all(axis=0)
+            spans[spans] = ~(np.hypot(seen[0] - column, seen[1] - row) <= _MOST_OFFSET).all(axis=0)
         return spans
 
     def _convert(
@@ -196,11 +198,11 @@ class OverDem(_Exposed):
             abs(row - height / 2) <= height / 2 + margin
         )
 
-    def _rays_through(self, column: Floats, row: Floats) -> Sightlines | None:
+    def _rays_through(self, column: Floats, row: Floats) -> Rays | None:
         surface = surface_in_view(self.sensor, self._terrain, column, row)
-        return Sightlines(self.sensor, surface, column, row) if surface else None
+        return Rays(self.sensor, surface, column, row) if surface else None
 
-    def _rays_by_part(self, column: Floats, row: Floats) -> list[tuple[Bools, Sightlines]]:
+    def _rays_by_part(self, column: Floats, row: Floats) -> list[tuple[Bools, Rays]]:
         """Positions up to an image's length outside it are served by a window of their own."""
         inside = self._holds(column, row, _MARGIN)
         outside = self._holds(column, row, max(self.size)) & ~inside
@@ -209,7 +211,7 @@ class OverDem(_Exposed):
             parts.append((outside, rays))
         return parts
 
-    def _sees_ground(self, rays: Sightlines) -> bool:
+    def _sees_ground(self, rays: Rays) -> bool:
         for count in (9, 257):
             column, row = image_lattice(self.size, count)
             if np.isfinite(rays.depths(column.ravel(), row.ravel())).any():

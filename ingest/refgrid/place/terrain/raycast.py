@@ -27,11 +27,13 @@ BURIED = -2.0  # it comes out of a hole, or in from the edge, already under the 
 UNKNOWN = -3.0  # its knots hold NaN
 
 LONGEST_STEP = 32  # rays along a bundle's side in `sweep`
-# Fixed places in one array let the compiler see that the parts of the scratch do not overlap.
+# The scratch of `sweep` is one array, so that the compiler sees that its parts do not overlap. For
+# each ray they hold: its guessed place (_WAY), the point there (_U, _V, _Z), its direction (_DU,
+# _DV, _DZ), the row and column of the square below (_I, _J), and that square's heights (_A to _D).
 WORK = 13 * LONGEST_STEP
 _WAY, _U, _V, _Z, _DU, _DV, _DZ, _I, _J, _A, _B, _C, _D = range(0, WORK, LONGEST_STEP)
 
-_HAIR = 1e-3  # metres
+_CLEARANCE = 1e-3  # metres; a ray this near the surface touches it
 _NO_GOAL = (0.0, 0.0, 0.0, math.inf)
 
 
@@ -113,7 +115,7 @@ def _clear_until(heights: Heights, tops: Heights, knots: Floats, width: int, fir
                     v0, v1 = min(v0, v + dv * at), max(v1, v + dv * at)
                 z_start, z_end = min(z_start, z + dz * start), min(z_end, z + dz * end)
                 run = max(run, abs(du), abs(dv))
-            top = _highest(heights, tops, u0, v0, u1, v1) + _HAIR
+            top = _highest(heights, tops, u0, v0, u1, v1) + _CLEARANCE
             if z_start <= top:
                 return k + start
             if z_end <= top:
@@ -164,11 +166,11 @@ def _march(
         next_j = (j + (du > 0) - u) * per_u if du != 0 else np.inf
         leave = min(next_i, next_j, end)
         a, b, c, d = _square(heights, i, j)
-        if min(z + dz * start, z + dz * leave) <= max(max(a, b), max(c, d)) + _HAIR:
+        if min(z + dz * start, z + dz * leave) <= max(max(a, b), max(c, d)) + _CLEARANCE:
             across, down = u + du * start - j, v + dv * start - i
             over, way = _meeting((a, b, c, d), across, down, z + dz * start, du, dv, dz)
             if over <= 0:
-                return start if over > -_HAIR else BURIED
+                return start if over > -_CLEARANCE else BURIED
             if 0 <= way <= leave - start:
                 return start + way
         if leave >= end:
@@ -214,7 +216,7 @@ def _follow(
         return FREE, np.nan, np.nan
     if goal[3] < np.inf:
         k = min(int(finish), segments - 1)
-        move_u, move_v, move_z = goal[0], goal[1], goal[2] + _HAIR
+        move_u, move_v, move_z = goal[0], goal[1], goal[2] + _CLEARANCE
         for knot, share in ((k, k + 1 - finish), (k + 1, finish - k)):
             u, v, z = _knot(knots, width, first, across, down, knot)
             move_u, move_v, move_z = move_u - share * u, move_v - share * v, move_z - share * z

@@ -5,29 +5,29 @@ anyway, so each is followed through as many knots as it needs. For many pixels a
 worked out on a mesh of the image and interpolated. Every single ray is still cast.
 """
 
-import logging
 import math
 from collections.abc import Iterator
 
 import numpy as np
 
 from refgrid.core.arrays import Bools, Floats, Window
+from refgrid.core.logs import get_logger
 from refgrid.place.sensors.sensor import Sensor
 from refgrid.place.terrain import raycast
 from refgrid.place.terrain.surface import Surface, Terrain
 
-log = logging.getLogger(__name__)
+log = get_logger(__name__)
 
-MOST_CELLS = 150_000_000  # of a DEM under one image, which take 600 MB
+MAX_CELLS = 150_000_000  # of a DEM under one image, which take 600 MB
 
 _ANY_GROUND = (-500.0, 9000.0)  # metres
 _PREVIEW_CELLS = 1_000_000
 _BEND = 0.001  # pixels by which a ray may leave the line between its knots
-_MOST_SEGMENTS = 32
+_MAX_SEGMENTS = 32
 _NO_GOALS = np.empty((4, 0))
 
 
-class Sightlines:
+class Rays:
     """The rays through a part of an image, which the probes `column`, `row` must span."""
 
     def __init__(self, sensor: Sensor, surface: Surface, column: Floats, row: Floats) -> None:
@@ -43,7 +43,7 @@ class Sightlines:
         reaching = near < far
         self._probes = column[reaching], row[reaching]
         segments = 1
-        while segments < _MOST_SEGMENTS and self._bend(near[reaching], far[reaching], segments):
+        while segments < _MAX_SEGMENTS and self._bend(near[reaching], far[reaching], segments):
             segments *= 2
         # One set of depths for the whole mesh keeps the knots of a pinhole's rays linear.
         first, last = (near[reaching].min(), far[reaching].max()) if reaching.any() else (0.0, 1.0)
@@ -196,7 +196,7 @@ def surface_in_view(
             return None
         cells = window.width * window.height
         is_preview = previews > 0 and cells > 4 * _PREVIEW_CELLS
-        shrink = math.ceil(math.sqrt(cells / (_PREVIEW_CELLS if is_preview else MOST_CELLS)))
+        shrink = math.ceil(math.sqrt(cells / (_PREVIEW_CELLS if is_preview else MAX_CELLS)))
         surface = terrain.load(window, shrink)
         lowest, highest = surface.height_range()
         margin = 20 + (highest - lowest) / 10
@@ -210,6 +210,6 @@ def surface_in_view(
             if shrink > 1:
                 log.warning(
                     "%s has more than %d million cells under one image, so it is read %d times "
-                    "coarser.", terrain.dem.name, MOST_CELLS // 10**6, shrink,
+                    "coarser.", terrain.dem.name, MAX_CELLS // 10**6, shrink,
                 )  # fmt: skip
             return None if math.isnan(margin) else surface

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 from pyproj import CRS
 
-from refgrid.adjust.fitting_plane import convert
 from refgrid.core.arrays import Floats, Window
-from refgrid.core.crs import full_turn
+from refgrid.core.crs import convert, full_turn
+from refgrid.core.sphere import wrap
 from refgrid.place.geotransform import Geotransform
 from refgrid.place.sensors.sensor import flattened
 from refgrid.place.terrain import raycast
@@ -49,11 +49,11 @@ class Terrain:
         """The DEM's column and row."""
         crs = self.dem.cells.crs
         x, y = convert(self.plane, crs, x, y)
-        if crs and (turn := full_turn(crs)):
+        if turn := full_turn(crs):
             middle = self.dem.cells.to_ground(*np.array([[self.dem.width], [self.dem.height]]) / 2)
             scene = convert(self.plane, crs, *np.array(self.near)[:, None])[0]
-            scene = scene - turn * np.rint((scene - middle[0]) / turn)
-            x = x - turn * np.rint((x - scene[0]) / turn)
+            scene = wrap(scene, turn, middle[0])
+            x = wrap(x, turn, scene[0])
         return self.dem.cells.to_image(x, y)
 
     def to_plane(self, column: Floats, row: Floats) -> tuple[Floats, Floats]:
@@ -118,7 +118,7 @@ class Terrain:
     @property
     def _wraps(self) -> bool:
         crs, (a, b, *_) = self.dem.cells.crs, self.dem.cells.coefficients
-        turn = full_turn(crs) if crs else None
+        turn = full_turn(crs)
         return turn is not None and b == 0 and abs(abs(a) * self.dem.width - turn) < abs(a) / 100
 
 
