@@ -1,0 +1,1 @@
+"""Products as their producers ship them: one module for each mission."""

@@ -1,0 +1,116 @@
+"""Reads a product's XML, JSON and text files within limits, and lists its files."""
+
+import json
+import os
+import posixpath
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+from xml.etree.ElementTree import Element, ParseError
+
+from refgrid.core.errors import InputError
+from refgrid.read.files import confine, vsi
+from refgrid.read.files.listing import is_hidden, list_local, names_within
+from refgrid.read.files.locations import Location
+
+LARGEST = 32 << 20  # bytes
+_MOST_ELEMENTS = 500_000
+_AGAIN = "Copy or download the product again."
+
+
+def read_bytes(file: str, confined: bool, limit: int = LARGEST) -> bytes:
+    """All of a small file: local, remote or in an archive."""
+    location = Location.of(file)
+    path = location.gdal_path
+    if confined:
+        confine.check_link(path)
+    if not vsi.is_virtual(path) and not os.path.isfile(path):  # noqa: PTH113
+        raise InputError(f"there is no file {location.name}. Check the path.")
+    content = bytearray()
+    try:
+        for chunk in vsi.chunks(path, 1 << 20):
+            content += chunk
+            if len(content) > limit:
+                raise InputError(
+                    f"{location.name} is over {limit >> 20} MB, the limit for metadata. Check "
+                    "that it is the right file."
+                )
+    except OSError as error:
+        raise InputError(
+            f"{location.name} cannot be read ({error.strerror}). Check its permissions."
+        ) from error
+    return bytes(content)
+
+
+def read_text(file: str, confined: bool) -> str:
+    """UTF-8, 16 or 32, with or without a byte order mark."""
+    content = read_bytes(file, confined)
+    return content.decode(json.detect_encoding(content), errors="replace")
+
+
+def read_json(file: str, confined: bool, limit: int = LARGEST) -> Any:
+    content = read_bytes(file, confined, limit)
+    with _parsing(file, "JSON"):
+        return json.loads(content)
+
+
+def read_xml(file: str, confined: bool) -> Element:
+    """The root, with no namespaces in the tags. A file that declares entities is refused."""
+    from defusedxml import ElementTree
+
+    content = read_bytes(file, confined)
+    with _parsing(file, "XML"):
+        if content.count(b"<") > 2 * _MOST_ELEMENTS:
+            raise ValueError(f"it has over {_MOST_ELEMENTS:,} elements")
+        root: Element = ElementTree.fromstring(content.lstrip())
+    for element in root.iter():
+        element.tag = element.tag.rpartition("}")[2]
+    return root
+
+
+def text_of(root: Element, *tags: str) -> str:
+    """The text of the first element with one of these tags, at any depth; or ""."""
+    found = ((element.text or "").strip() for tag in tags for element in root.iter(tag))
+    return next(filter(None, found), "")
+
+
+def number(text: object, what: str) -> float:
+    """A finite number that metadata must state."""
+    try:
+        value = float(str(text))
+        if value - value == 0:
+            return value
+    except ValueError:
+        pass
+    raise InputError(f"its metadata gives no number for {what}. {_AGAIN}")
+
+
+def files_under(folder: str, depth: int = 6) -> list[str]:
+    """The path from a folder of each file in and below it. Links to folders are not followed."""
+    try:
+        listing = list_local(folder)
+    except OSError:
+        names = names_within(folder)[1]
+    else:
+        names = list(listing.files)
+        for inner in listing.folders if depth else ():
+            names += (f"{inner}/{name}" for name in files_under(listing.join(inner), depth - 1))
+    return [name for name in names if is_inside(name)]
+
+
+def is_inside(path: str) -> bool:
+    """Whether a relative path stays within its folder, and is not hidden."""
+    parts = path.replace("\\", "/").split("/")
+    return not posixpath.isabs(path) and ":" not in path and not any(map(is_hidden, parts))
+
+
+@contextmanager
+def _parsing(file: str, language: str) -> Iterator[None]:
+    try:
+        yield
+    except (ValueError, LookupError, RecursionError, ParseError) as error:
+        is_unsafe = type(error).__module__.startswith("defusedxml")
+        cause = "it declares entities" if is_unsafe else str(error)[:100]
+        raise InputError(
+            f"{Location.of(file).name} cannot be read as {language} ({cause}). {_AGAIN}"
+        ) from error

@@ -1,0 +1,190 @@
+"""Products as people name them, and the versions and parts of one granule."""
+
+import json
+import shlex
+import shutil
+from datetime import datetime, timedelta
+from pathlib import Path
+
+import pytest
+
+from refgrid.model.options import ReadOptions
+from refgrid.read.inputs import expand_inputs
+from tests.support.http_server import serving
+from tests.support.simulated_products import (
+    HLS,
+    LANDSAT,
+    SENTINEL_2,
+    write_band,
+    write_hls,
+    write_landsat,
+    write_sentinel2,
+)
+from tests.support.totals import count_and_mean, statuses, world_layer
+
+CLEAR = [[64, 64]]
+REPROCESSED = SENTINEL_2[:27] + "N0599" + SENTINEL_2[32:-15] + "20290101T000000"
+
+
+def landsat(folder):
+    write_landsat(folder, SR_B4=[[10000, 10000]], SR_B5=[[20000, 20000]], QA_PIXEL=CLEAR)
+    return folder
+
+
+def sentinel2(folder, value=3000, **more):
+    return write_sentinel2(folder, B04_20m=[[value, value]], SCL_20m=[[4, 4]], **more)
+
+
+def starting(seconds):
+    return f"{datetime.fromisoformat(SENTINEL_2[11:26]) + timedelta(seconds=seconds):%Y%m%dT%H%M%S}"
+
+
+@pytest.mark.parametrize("write", [landsat, sentinel2])
+def test_all_the_files_of_a_product_are_that_product(db, tmp_path, write):
+    world_layer(db, "red")
+    assert statuses(db.ingest(sorted(write(tmp_path / "a").iterdir()), "red")) == ["added"]
+    count, mean = count_and_mean(db, "red")
+    assert count == pytest.approx(2) and 0 < mean < 1
+
+
+def test_an_item_and_its_assets_are_that_item(db, data):
+    world_layer(db, "red")
+    files = sorted(data.glob("products/stac/*/*[fn]"))
+    assert statuses(db.ingest(files, "red")) == ["added"]
+    assert count_and_mean(db, "red") == pytest.approx((321_882, 0.05832515))
+
+
+@pytest.mark.parametrize("write, name", [(landsat, "*_MTL.txt"), (sentinel2, "MTD_MSIL2A.xml")])
+def test_a_signed_url_of_metadata(db, tmp_path, write, name):
+    folder = write(tmp_path / "served")
+    world_layer(db, "here"), world_layer(db, "there")
+    db.ingest(folder, "here=red").raise_for_failures()
+    with serving(tmp_path) as server:
+        url = f"{server}/signed/{next(folder.glob(name)).relative_to(tmp_path)}?sig=secret"
+        assert statuses(db.ingest(url, "there=red")) == ["added"]
+    assert count_and_mean(db, "there") == pytest.approx(count_and_mean(db, "here"))
+    assert "secret" not in db.scenes("there")[0].location
+
+
+@pytest.mark.parametrize("zipped", [False, True])
+def test_inspects_command_runs_for_a_product_that_shares_its_folder(db, cli, tmp_path, zipped):
+    folder = write_hls(tmp_path / "a", B04=[[1000, 1000]], B05=[[3000, 3000]], Fmask=CLEAR)
+    named = shutil.make_archive(folder, "zip", folder) if zipped else folder
+    command = cli("inspect", named, "--json").json["command"]
+    assert HLS in command
+    cli(*shlex.split(command)[1:])
+    assert db.scenes()[0].pixels == pytest.approx(2)
+
+
+def test_a_folder_of_loose_bands_gives_the_later_version(db, cli, tmp_path):
+    ends = {"0605_20240606_02_RT": 10, "0605_20240628_02_T1": 12, "0621_20240629_02_T1": 40}
+    for end, value in ends.items():
+        write_band(tmp_path / "a" / f"LC08_L1TP_195024_2024{end}_B4.TIF", [[value]], 30)
+    world_layer(db)
+    assert "RT_B4.TIF is passed over" in cli("ingest", tmp_path / "a", "--layer", "v").err
+    assert count_and_mean(db) == pytest.approx((2, 26))
+
+
+@pytest.mark.parametrize("first, second, count", [(29, 31, 2), (89, 92, 2), (5, 70, 4)])
+def test_a_datastrip_that_moved_is_the_same_and_another_is_not(db, tmp_path, first, second, count):
+    world_layer(db, "red")
+    db.ingest(sentinel2(tmp_path, datastrip=starting(first)), "red")
+    db.ingest(sentinel2(tmp_path, 4000, name=REPROCESSED, datastrip=starting(second)), "red")
+    assert count_and_mean(db, "red")[0] == pytest.approx(count)
+
+
+def test_a_band_copied_out_of_its_safe_is_known_whatever_the_datastrip(db, cli, tmp_path):
+    safe = sentinel2(tmp_path / "a", datastrip=starting(400))
+    world_layer(db, "red")
+    db.ingest(safe, "red")
+    loose = shutil.copy(next(safe.rglob("*B04*")), tmp_path)
+    assert "counts twice" in cli("ingest", loose, "--layer", "red").err
+
+
+def test_a_folder_renamed_to_a_later_version_takes_the_place(db, tmp_path):
+    world_layer(db, "red")
+    db.ingest(sentinel2(tmp_path / "a"), "red")
+    later = sentinel2(tmp_path / "b", 4000).rename(tmp_path / f"{REPROCESSED}.SAFE")
+    assert statuses(db.ingest(later, "red")) == ["replaced"]
+
+
+def test_a_stray_band_is_not_taken_for_an_index_in_silence(db, cli, tmp_path):
+    stray = write_band(tmp_path / f"{LANDSAT}_SR_B4.TIF", [[9000]], 30)
+    world_layer(db, "ndvi")
+    assert "which no ndvi has" in cli("ingest", stray, "--layer", "ndvi").err
+    assert "one file of" in cli("ingest", stray, "--layer", "ndvi=ndvi", code=1).err
+
+
+@pytest.mark.parametrize(
+    "sample", ["modis/MYD13A1*", "sentinel1/*/measurement/*", "stac/*/SCL.tif"]
+)
+def test_no_false_alarm_about_a_file_by_itself(db, cli, data, sample):
+    world_layer(db)
+    (file,) = (data / "products").glob(sample)
+    said = cli("ingest", file, "--layer", "v", "--dry-run").err
+    assert "mirrored" not in said and "lossy" not in said
+    assert ("as it is stored" in said) == sample.startswith("sentinel1")
+
+
+def test_inspects_commands_for_two_products_run_in_one_database(db, cli, data):
+    for product in (data / "products/landsat").iterdir():
+        cli(*shlex.split(cli("inspect", product, "--json").json["command"])[1:])
+    assert sorted(scene.pixels for scene in db.scenes()) == pytest.approx([2478, 21334])
+
+
+@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize("together", [False, True])
+def test_stored_numbers_do_not_join_reflectance_in_silence(db, cli, tmp_path, order, together):
+    loose = write_band(tmp_path / "2020-05-01" / "B04.tif", [[1500]], 10)
+    inputs = [loose, landsat(tmp_path / "a")][::order]
+    world_layer(db, "red")
+    calls = [inputs] if together else [[one] for one in inputs]
+    said = "".join(cli("ingest", *call, "--layer", "red").err for call in calls)
+    assert said.count("stored numbers of B04.tif") == 1
+
+
+def test_a_band_that_is_scaled_by_hand_may_join_reflectance(db, cli, tmp_path):
+    loose = write_band(tmp_path / "2020-05-01" / "B04.tif", [[1500]], 10)
+    world_layer(db, "red")
+    cli("ingest", loose, "--layer", "red", "--scale", "0.0001")
+    assert not cli("ingest", landsat(tmp_path / "a"), "--layer", "red").err
+
+
+def test_a_signed_url_of_a_zipped_zarr_store(db, data, tmp_path):
+    name = Path(shutil.copy(next(data.glob("products/zarr/*.zip")), tmp_path)).name
+    world_layer(db)
+    with serving(tmp_path) as server:
+        db.ingest(f"{server}/signed/{name}?sig=secret", "v=siconc").raise_for_failures()
+    assert count_and_mean(db) == pytest.approx((105_163, 0.6070704))
+
+
+def test_an_item_with_one_asset_is_not_read_without_its_scale(db, cli, tmp_path):
+    write_band(tmp_path / "a.tif", [[100]], 30)
+    assets = {"lst": {"href": "a.tif", "raster:bands": [{"scale": 0.5}]}}
+    item = {"type": "Feature", "id": "one", "properties": {}, "assets": assets}
+    (path := tmp_path / "item.json").write_text(json.dumps(item))
+    world_layer(db)
+    assert "from: lst" in cli("ingest", path, "--layer", "v", code=1).err
+    cli("ingest", path, "--layer", "v=lst")
+    assert count_and_mean(db) == pytest.approx((1, 50))
+
+
+def test_a_safe_of_geotiffs_on_a_server_that_lists_no_folders(db, data, tmp_path):
+    shutil.copytree(next(data.glob("products/sentinel2/*_20190212*")), tmp_path / "a.SAFE")
+    world_layer(db, "red")
+    with serving(tmp_path) as server:
+        db.ingest(f"{server}/ranges/a.SAFE/MTD_MSIL2A.xml", "red").raise_for_failures()
+    assert count_and_mean(db, "red") == pytest.approx((166, 0.06294277))
+
+
+def test_a_folder_of_links(tmp_path, caplog):
+    (downloads := tmp_path / "downloads").mkdir()
+    (downloads / "one").symlink_to(landsat(tmp_path / "a"))
+    (downloads / "two").symlink_to(sentinel2(tmp_path / "b"))
+    assert [one.name for one in expand_inputs([downloads])] == [LANDSAT, SENTINEL_2]
+    assert not caplog.text
+    (downloads / "up").symlink_to(tmp_path)
+    assert len(expand_inputs([downloads])) == 2
+    assert "up is a link" in caplog.text
+    (refused,) = expand_inputs([downloads], ReadOptions(confined=True))
+    assert refused.reader != "landsat"

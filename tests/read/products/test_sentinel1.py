@@ -1,0 +1,85 @@
+"""Sentinel-1's calibration and layouts."""
+
+import shutil
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.interpolate import RegularGridInterpolator
+
+from refgrid.core.arrays import Window
+from refgrid.core.errors import InputError
+from refgrid.read.files.locations import Location
+from refgrid.read.open import open_source
+from refgrid.read.products.sentinel1 import product_of
+from refgrid.read.readers import identify
+from tests.support.simulated_products import SENTINEL_1, read, write_sentinel1
+
+RANDOM = np.random.default_rng(0)
+AMPLITUDE = RANDOM.integers(0, 300, (60, 90))
+TABLE = [-7, 20, 41, 70], [0, 40, 80, 89], RANDOM.uniform(500, 700, (4, 4))
+
+
+def sigma_nought(amplitude, table, rows, columns):
+    gain = RegularGridInterpolator(table[:2], table[2])(
+        tuple(np.meshgrid(rows, columns, indexing="ij"))
+    )
+    return np.where(amplitude == 0, np.nan, amplitude**2 / gain**2)
+
+
+@pytest.mark.parametrize("layout", ["safe", "cog", "aws"])
+@pytest.mark.parametrize("form", ["folder", "zip", "renamed", "manifest"])
+def test_backscatter(tmp_path, layout, form):
+    given = write_sentinel1(tmp_path, layout=layout, table=TABLE, vv=AMPLITUDE, vh=AMPLITUDE)
+    assert identify(Location.of(next(given.rglob("*.tiff")))).key == product_of(SENTINEL_1).key
+    if form == "zip":
+        given = shutil.make_archive(given, "zip", tmp_path, given.name)
+    elif form != "folder":
+        given = given.rename(tmp_path / "radar") if form == "renamed" else given / "manifest.safe"
+    expected = sigma_nought(AMPLITUDE, TABLE, np.arange(60), np.arange(90))
+    assert_allclose(read(given, "10 * log10(VH)"), 10 * np.log10(expected / 4))
+    with open_source(given) as source:
+        (image,) = source.images
+        assert [(band.key, band.units) for band in image.bands] == [("vv", "1"), ("vh", "1")]
+        assert str(image.time) == "2023-08-18 05:10:29+00:00"
+        assert source.product.key == product_of(SENTINEL_1).key
+        for window in Window(0, 0, 90, 60).split(37, 21):
+            assert_allclose(image.read(window)[0], expected[window.slices])
+
+
+def test_a_reduced_copy_takes_the_table_of_the_whole(tmp_path):
+    small = AMPLITUDE[:12, :30]
+    safe = write_sentinel1(tmp_path, table=TABLE, size=(90, 60), vv=small)
+    expected = sigma_nought(small, TABLE, np.arange(2, 60, 5), np.arange(1, 90, 3))
+    assert_allclose(read(safe, "vv"), expected)
+
+
+def test_gdals_former_name_for_a_polarisation_is_explained(tmp_path):
+    with pytest.raises(InputError, match="Name the product's folder"):
+        read(f"SENTINEL1_DS:{write_sentinel1(tmp_path, vv=AMPLITUDE)}:IW_VV", "vv")
+
+
+def test_a_table_with_a_gain_of_zero_is_refused(tmp_path):
+    safe = write_sentinel1(tmp_path, table=(*TABLE[:2], TABLE[2] * 0), vv=AMPLITUDE)
+    with pytest.raises(InputError, match="not a sound calibration table"):
+        read(safe, "vv")
+
+
+def test_amplitude_and_backscatter_never_share_a_layer(db, tmp_path):
+    db.create_grid("g", (15, 46, 15.1, 46.1), 0.05)
+    db.create_layer("vv", "g")
+    calibrated = write_sentinel1(tmp_path, table=TABLE, vv=AMPLITUDE)
+    raw = write_sentinel1(tmp_path, SENTINEL_1.replace("0818", "0830"), vv=AMPLITUDE)
+    report = db.ingest([calibrated, raw], "vv")
+    assert [scene.pixels for scene in report.scenes] == [pytest.approx((AMPLITUDE > 0).sum(), 1e-3)]
+    assert "DN" in report.failures[0].error
+
+
+def test_a_complex_product_is_refused(tmp_path):
+    safe = write_sentinel1(tmp_path, SENTINEL_1.replace("GRDH", "SLC_"), vv=AMPLITUDE)
+    with pytest.raises(InputError, match="Download its GRD"):
+        read(safe, "vv")
+
+
+def test_a_mirrored_image_is_normal(cli, tmp_path):
+    assert "mirrored" not in cli("fit", write_sentinel1(tmp_path, vv=AMPLITUDE)).err
