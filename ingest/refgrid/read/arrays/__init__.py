@@ -1,0 +1,1 @@
+"""Arrays that are read block by block: Zarr stores and xarray objects."""
