@@ -1,0 +1,1 @@
+"""STAC items: from files, static catalogs and searches of an API."""

@@ -1,0 +1,225 @@
+"""Searches a STAC API, or a static catalog, for the items over a grid."""
+
+import json
+import re
+import warnings
+from collections.abc import Iterator
+from contextlib import suppress
+from datetime import UTC, datetime, time
+from operator import itemgetter
+from typing import Any
+from urllib.parse import parse_qsl, urlsplit
+
+import pystac_client
+import shapely
+from cql2 import Expr
+from pystac_client.exceptions import APIError
+from pystac_client.stac_api_io import StacApiIO
+from urllib3 import Retry
+
+from refgrid.core.errors import InputError, UsageError
+from refgrid.core.logs import get_logger
+from refgrid.core.redact import printable
+from refgrid.model.grid import Grid
+from refgrid.model.options import IngestOptions
+from refgrid.place.geotransform import Geotransform
+from refgrid.place.reproject.sampling import SampleGrid
+from refgrid.read.acquisition_time import parse_dating
+from refgrid.read.files.locations import Location
+from refgrid.read.products.metadata import read_json
+from refgrid.read.stac import items
+from refgrid.read.stac.items import Item, Json
+from refgrid.read.stac.links import Origin
+
+log = get_logger(__name__)
+
+MAX_ITEMS = 100_000
+RETRY = Retry(
+    4,
+    backoff_factor=0.5,
+    status_forcelist=(429, 500, 502, 503, 504),
+    allowed_methods=None,
+    raise_on_status=False,
+)
+_TIMEOUT = 60  # seconds
+_PAGE = 100
+
+
+class Search:
+    """What --stac, --collection, --from, --until and --filter ask for."""
+
+    def __init__(self, options: IngestOptions) -> None:
+        if not (options.stac and options.collection):
+            raise UsageError("--stac and --collection go together. Give both.")
+        self.url, self.collection = options.stac, options.collection
+        self._since = None if options.since is None else parse_dating(options.since, "--from").time
+        self._until = None if options.until is None else _last_moment(options.until)
+        if self._since and self._until and self._since > self._until:
+            raise UsageError("--from is later than --until. Swap them.")
+        self._filter = _parsed(options.filter) if options.filter else None
+
+    def inputs(self, grid: Grid) -> list[Location]:
+        """The items over a grid, oldest first. If the search fails, an input that says why."""
+        area = _outline(grid)
+        found: dict[str, tuple[str, Location]] = {}
+        failures = []
+        try:
+            for location in self._candidates(area):
+                if location.fault:
+                    failures.append(location)
+                elif self._is_wanted(item := Item.of(location), area):
+                    found[item.id] = str(item.time), location
+                if len(found) > MAX_ITEMS:
+                    raise UsageError(
+                        f"the search finds over {MAX_ITEMS:,} items, which is the limit. Narrow it "
+                        "with --from, --until or --filter."
+                    )
+        except InputError as error:
+            failures.append(Location.of(self.url).read_by("stac").failing(str(error)))
+        if not (found or failures):
+            log.info("No item of %s matches over grid %s.", self.collection, grid.name)
+        return [location for _, location in sorted(found.values(), key=itemgetter(0))] + failures
+
+    def _is_wanted(self, item: Item, area: shapely.Geometry) -> bool:
+        """A server compares only boxes, and a static catalog nothing at all."""
+        last = items.Item({"properties": {"datetime": item.text("end_datetime")}}, item.origin).time
+        if item.time and (
+            (self._since and (last or item.time) < self._since)
+            or (self._until and item.time > self._until)
+        ):
+            return False
+        with suppress(shapely.errors.ShapelyError):
+            shape = shapely.make_valid(shapely.from_geojson(json.dumps(item.json.get("geometry"))))
+            if not shape.intersects(area) or shape.touches(area):
+                return False
+        return item.collection in ("", self.collection)
+
+    def _passes(self, item: Json) -> bool:
+        try:
+            return self._filter is None or bool(self._filter.matches(dict(item)))
+        except Exception:
+            return False  # it lacks a property, as SQL's NULL would have it
+
+    def _candidates(self, area: shapely.Geometry) -> Iterator[Location]:
+        io = _WebOnly(parameters=dict(parse_qsl(urlsplit(self.url).query)))
+        is_web = re.match(r"(?i)https?://", self.url)
+        root: Json
+        if is_web:
+            root = io.read_json(self.url.partition("?")[0])
+        else:
+            root = items.as_object(read_json(self.url, False, items.LARGEST))
+        if not items.is_stac(root):
+            raise InputError("it is no STAC API or catalog. Give the address of its landing page.")
+        if items.hrefs(root, "search") and is_web:
+            yield from (item.as_input() for item in self._from_api(io, root, area))
+            return
+        for location in items.inputs_under(root, Origin(self.url)):
+            if location.fault or self._passes(Item.of(location).json):
+                yield location
+
+    def _from_api(self, io: "_WebOnly", root: Json, area: shapely.Geometry) -> Iterator[Item]:
+        # A server that lacks the extension would pass over the filter in silence.
+        filters = any("item-search#filter" in str(uri) for uri in root.get("conformsTo", ()))
+        address = Origin(self.url.partition("?")[0].rstrip("/") + "/")
+        links = [link for link in items.objects(root["links"]) if link.get("rel") == "search"]
+        link = next((link for link in links if link.get("method") == "POST"), links[0])
+        method, any_found = "POST" if link.get("method") == "POST" else "GET", False
+        cql: Any = None
+        if self._filter and filters:
+            cql = self._filter.to_json() if method == "POST" else self._filter.to_text()
+        for box in shapely.bounds(shapely.get_parts(area)):
+            search = pystac_client.ItemSearch(
+                address.follow(link.get("href")),
+                method=method,
+                stac_io=io,
+                limit=_PAGE,
+                collections=[self.collection],
+                bbox=box.tolist(),
+                datetime=[self._since, self._until] if self._since or self._until else None,
+                filter=cql,
+            )
+            seen: set[str] = set()
+            for page in search.pages_as_dicts():
+                fresh = [i for i in items.items_in(page, address) if i.id not in seen]
+                if not fresh:
+                    break  # a server whose next page is this one again
+                seen |= {item.id for item in fresh}
+                any_found = True
+                yield from (item for item in fresh if filters or self._passes(item.json))
+        if not any_found:
+            self._require_collection(io, address)
+
+    def _require_collection(self, io: "_WebOnly", address: Origin) -> None:
+        with suppress(InputError):
+            listed = io.read_json(address.follow("collections"))
+            names = [str(one.get("id")) for one in items.objects(listed.get("collections"))]
+            if names and self.collection not in names and not items.hrefs(listed, "next"):
+                raise UsageError(
+                    f"{printable(self.url)} has no collection {self.collection!r}. Choose from: "
+                    f"{', '.join(names[:50])}."
+                )
+
+
+class _WebOnly(StacApiIO):
+    """pystac-client's own would read a link that is no URL from this machine's disk."""
+
+    def __init__(self, parameters: dict[str, str]) -> None:
+        super().__init__(parameters=parameters, timeout=_TIMEOUT, max_retries=RETRY)
+        self.session.stream = True
+        self.session.hooks["response"].append(_read_within_limit)
+
+    def read_text(self, source: Any, *arguments: Any, **keywords: Any) -> str:
+        href = source if isinstance(source, str) else source.to_dict()["href"]
+        if not re.match(r"(?i)https?://", href):
+            raise InputError(f"it links to {printable(href)}, and only http(s) is followed.")
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                return super().read_text(source, *arguments, **keywords)
+        except APIError as error:
+            status = getattr(error, "status_code", None)
+            cause = printable(
+                re.sub(r"(?<=url: )(\S*?)\?\S*", r"\1", " ".join(str(error).split()))
+            )[:300]
+            raise InputError(
+                f"the STAC API {f'answers {status}' if status else 'does not answer'} ({cause}). "
+                "Check the address and the search, or try again later."
+            ) from None
+
+    def read_json(self, source: Any, *arguments: Any, **keywords: Any) -> dict[str, Any]:
+        try:
+            return dict(json.loads(self.read_text(source, *arguments, **keywords)))
+        except (ValueError, TypeError, RecursionError):
+            raise InputError("its answer is not a JSON object. Check the address.") from None
+
+
+def _read_within_limit(response: Any, **_: object) -> None:
+    content = bytearray()
+    for chunk in response.iter_content(1 << 20):
+        content += chunk
+        if len(content) > items.LARGEST:
+            raise OSError(f"its answer is over {items.LARGEST >> 20} MB, which is the limit")
+    response._content = bytes(content)
+
+
+def _last_moment(until: Any) -> datetime:
+    dating = parse_dating(until, "--until")
+    is_moment = dating.precision == "time"
+    return dating.time if is_moment else datetime.combine(dating.last_day, time.max, UTC)
+
+
+def _parsed(text: str) -> Expr:
+    """CQL2, as text or as JSON."""
+    try:
+        return Expr(text)
+    except Exception as error:
+        raise UsageError(
+            f"--filter {text!r} is not CQL2 ({' '.join(str(error).split())[:120]}). Write it like "
+            "'eo:cloud_cover < 60'."
+        ) from None
+
+
+def _outline(grid: Grid) -> shapely.Geometry:
+    """The grid's ground in degrees, split at the antimeridian."""
+    cells = (grid.cell_width, 0, grid.west, 0, -grid.cell_height, grid.north)
+    outline = SampleGrid(Geotransform(cells, grid.crs), grid.columns, grid.lines).footprint()
+    return outline or shapely.box(-180, -90, 180, 90)
