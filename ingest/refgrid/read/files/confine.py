@@ -1,19 +1,19 @@
 """Refuses a file that would make the reader open other paths or the network."""
 
+import os
 import posixpath
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from refgrid.core.errors import InputError
-from refgrid.read.files import libgdal as virtual
+from refgrid.read.files import mounts, sidecars, vsi
 
 # Formats whose pixels are in the file itself, or in a sidecar that shares its name.
 CONFINED_DRIVERS = (
     "GTiff", "PNG", "JPEG", "JP2OpenJPEG", "GIF", "BMP", "WEBP", "GRIB", "AAIGrid", "ENVI", "EHdr",
     "SRTMHGT", "DTED", "USGSDEM", "PNM", "L1B",
 )  # fmt: skip
-# GDAL opens these sidecars with whichever driver claims them.
-_RASTER_SIDECARS = (".msk", ".ovr", ".aux")
 _TIFF = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 
 
@@ -28,7 +28,7 @@ def check_link(path: str) -> None:
     """Refuse a symbolic link that leads out of its folder, to a file or to an archive."""
     if path.startswith(("/vsizip/", "/vsitar/", "/vsigzip/")):
         inner = Path(path[1:].partition("/")[2].replace("{", "").replace("}", ""))
-        if virtual.is_virtual(str(inner)):
+        if vsi.is_virtual(str(inner)):
             return check_link(str(inner))
         path = str(next((part for part in (inner, *inner.parents) if part.is_file()), inner))
     file = Path(path)
@@ -37,16 +37,39 @@ def check_link(path: str) -> None:
     return None
 
 
+def check_product(path: str, members: Sequence[str]) -> None:
+    """Refuse a product with a link, at any depth, that leads out of the product's folder."""
+    folder = Path(os.path.abspath(path))  # noqa: PTH100
+    folder = folder if folder.is_dir() else folder.parent
+    inside = folder.resolve()
+    for top in members or [path]:
+        paths = [Path(os.path.abspath(top))]  # noqa: PTH100
+        paths += [parent for parent in paths[0].parents if folder in parent.parents]
+        if not any(map(Path.is_symlink, paths)):
+            paths += (Path(at, n) for at, folders, files in os.walk(top) for n in folders + files)
+        for link in filter(Path.is_symlink, paths):
+            if not Path(os.path.realpath(link)).is_relative_to(inside):
+                raise InputError(
+                    f"{link.name} is a link that leads out of its folder, and a confined product "
+                    "may not make refgrid read other paths. Put the file itself there, or set "
+                    "confined = false if you trust it."
+                )
+
+
 def raster_sidecars(path: str) -> list[str]:
     """The masks and overviews beside a raster, once they are known to be TIFF files."""
     folder, name = posixpath.split(path.removeprefix("/vsigzip/"))
     stem, rasters = posixpath.splitext(name)[0].lower(), []
-    for other in virtual.listing(folder or "."):
+    if mounts.mounted_file(path):
+        others = [other for other in [f"{name}.msk"] if vsi.exists(f"{folder}/{other}")]
+    else:
+        others = vsi.listing(folder or ".")
+    for other in others:
         if other.lower().startswith((f"{stem}.", f"{stem}_rpc.")):
             sidecar = posixpath.join(folder, other)
             check_link(sidecar)
-            if other.lower().endswith(_RASTER_SIDECARS):
-                if virtual.head(sidecar, 4) not in _TIFF:
+            if other.lower().endswith(sidecars.RASTERS):
+                if vsi.head(sidecar, 4) not in _TIFF:
                     raise refusal(f"its sidecar {other} is not a TIFF file")
                 rasters.append(sidecar)
     return rasters

@@ -1,17 +1,23 @@
 """Hashes the content by which a scene is known."""
 
 import hashlib
+import posixpath
 import re
 from collections.abc import Iterable
 from pathlib import Path
 
-from refgrid.read.files.libgdal import chunks
+from refgrid.read.files import mounts
+from refgrid.read.files.hash_ahead import hashed_ahead
+from refgrid.read.files.vsi import chunks
 
 
 def content_digest(locations: Iterable[str], extra: str = "") -> str:
     """SHA-256 over the files' bytes, in order, and then over `extra`. A folder is all its files."""
     digest = hashlib.sha256()
-    for location in locations:
+    for number, location in enumerate(locations):
+        if number == 0 and (ready := hashed_ahead(location)):
+            digest = ready
+            continue
         folder = Path(location)
         files = sorted(filter(Path.is_file, folder.rglob("*"))) if folder.is_dir() else [location]
         for file in files:
@@ -19,6 +25,18 @@ def content_digest(locations: Iterable[str], extra: str = "") -> str:
                 digest.update(chunk)
     digest.update(extra.encode())
     return digest.hexdigest()
+
+
+def with_source_urls(vrt: str, path: str) -> str:
+    """A mounted VRT's XML, without spaces, as GDAL gives it for the VRT's own URL.
+
+    There it spells out the URL of each source that it has opened, and stored digests have those.
+    """
+    folder = "".join(posixpath.dirname(mounts.origin(path).partition("?")[0]).split())
+    if "/vsicurl/" not in folder:
+        return vrt
+    opened = r'relativeToVRT="1"([^>]*>)(?=(?:[^<]*</\w+><SourceBand>)[^<]*</\w+><SourceProperties)'
+    return re.sub(opened, lambda match: f'relativeToVRT="0"{match[1]}{folder}/', vrt)
 
 
 def without_statistics(vrt: str) -> str:

@@ -1,76 +1,62 @@
 """Makes a local copy of what cannot be read where it is."""
 
-import atexit
-import bz2
+import posixpath
 import re
 import shutil
 import tempfile
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
-from functools import cache
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from refgrid.core.errors import InputError
-from refgrid.read.files import libgdal as virtual
-
-_REMOTE_ARCHIVE = re.compile(r"(?<=/vsi(?:zip|tar)/)/vsicurl/.*?\.(zip|tar|tgz|tar\.gz)(?=/)", re.I)
-_WORLD_FILES = {".tif": ".tfw", ".tiff": ".tfw", ".jpg": ".jgw", ".jpeg": ".jgw", ".png": ".pgw"}
-
-
-def fetch(path: str, copy: Path) -> None:
-    """Copy a virtual file, or unpack a .bz2 one."""
-    # The streaming twin of /vsicurl/ asks for the whole file once.
-    is_url = path.startswith("/vsicurl/")
-    parts = virtual.chunks(path.replace("/vsicurl/", "/vsicurl_streaming/") if is_url else path)
-    packed = path.lower().endswith(".bz2")
-    expected = virtual.length(path) if is_url and not packed else 0
-    # Where the length is known, the check below says best what went wrong.
-    with copy.open("wb") as file, suppress(*[InputError] * bool(expected)):
-        file.writelines(_unpacked(parts) if packed else parts)
-    if copy.stat().st_size < expected:
-        raise InputError("its download broke off. Try again.")
+from refgrid.read.files import mounts, vsi
+from refgrid.read.files.archives import unpacked
+from refgrid.read.files.locations import Location, beside, split_query
+from refgrid.read.files.remote_file import LocalCopy
+from refgrid.read.files.sidecars import may_have_sidecars, world_file_endings
 
 
-def with_archive_at_hand(path: str) -> str:
-    """The path of an archive's member, through a local copy if its server cannot seek."""
-    return _REMOTE_ARCHIVE.sub(lambda match: _archive_at_hand(match[0]), path, count=1)
+def local_copy(path: str, name: str, cleanup: ExitStack) -> str:
+    """The path of an unpacked copy, which lasts until `cleanup` closes."""
+    name = re.sub(r"(?i)\.(gz|bz2)$", "", name)
+    if is_bzip2(path):
+        with vsi.open_binary(path) as file:
+            copy = LocalCopy(name, unpacked(file))
+    elif remote := mounts.mounted_file(path):
+        return remote.whole()
+    else:
+        copy = LocalCopy(name, vsi.chunks(path))
+    cleanup.callback(copy.close)
+    return copy.path
 
 
-@cache
-def _archive_at_hand(path: str) -> str:
-    if virtual.can_seek(path):
-        return path
-    folder = tempfile.mkdtemp(prefix="refgrid-")
-    atexit.register(shutil.rmtree, folder, ignore_errors=True)
-    copy = Path(folder) / Path(path).name
-    fetch(path, copy)
-    return str(copy)
+def is_bzip2(path: str) -> bool:
+    return Location.of(path).name.lower().endswith(".bz2")
 
 
-def fetch_sidecars(path: str, copy: Path) -> None:
-    """Copy the files that place a raster or mask it, where the server has them."""
-    if "?" in path:
+@contextmanager
+def with_local_sidecars(path: str, endings: Iterable[str]) -> Iterator[Path]:
+    """Where a file would lie among local copies of its sidecars with these endings.
+
+    An ending follows the file's stem. The file itself is not copied: an empty one stands for it.
+    """
+    path = path.removeprefix("/vsigzip/")
+    if not vsi.is_virtual(path):
+        yield Path(path)
         return
-    stem = re.sub(r"\.\w+$", "", path)
-    own = _WORLD_FILES.get(copy.suffix.lower(), ".hdr")
-    beside = {stem + end: copy.with_suffix(end) for end in (own, ".wld", ".prj", ".RPB")}
-    beside |= {path + end: copy.with_name(copy.name + end) for end in (".aux.xml", ".msk")}
-    for sidecar, local in beside.items():
-        with suppress(InputError):
-            virtual.length(sidecar)
-            fetch(sidecar, local)
-
-
-def _unpacked(parts: Iterable[bytes]) -> Iterator[bytes]:
-    unpacker = bz2.BZ2Decompressor()
+    name = posixpath.basename(split_query(path)[0]) or "file"
+    folder = Path(tempfile.mkdtemp(prefix="refgrid-"))
     try:
-        for part in parts:
-            while part or not (unpacker.needs_input or unpacker.eof):
-                if unpacker.eof:
-                    unpacker = bz2.BZ2Decompressor()
-                yield unpacker.decompress(part, 1 << 24)
-                part = unpacker.unused_data if unpacker.eof else b""
-        if not unpacker.eof:
-            raise EOFError("it ends early")
-    except (OSError, EOFError) as error:
-        raise InputError(f"it cannot be unpacked ({error}). Copy or download it again.") from error
+        (folder / name).touch()
+        for ending in dict.fromkeys(endings) if may_have_sidecars(name) else ():
+            sidecar = Path(name).stem + ending
+            if vsi.exists(beside(path, sidecar)):
+                with (folder / sidecar).open("wb") as file:
+                    file.writelines(vsi.chunks(beside(path, sidecar)))
+        yield folder / name
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+def placing_endings(name: str) -> list[str]:
+    """Of the world files and .prj files that an image may have."""
+    return [*world_file_endings(name), ".prj", f"{posixpath.splitext(name)[1]}.prj"]

@@ -1,0 +1,74 @@
+"""Archives that are cut short, or unpack to too much."""
+
+import bz2
+import gzip
+import shutil
+import struct
+import tarfile
+import zipfile
+
+import numpy as np
+import pytest
+
+from refgrid.core.errors import InputError
+from refgrid.read.files import archives
+from refgrid.read.inputs import expand_inputs
+from refgrid.read.open import open_source
+from tests.support.rasters import north_up, write_raster
+
+
+def open_all(path):
+    for location in expand_inputs([path]):
+        open_source(location).close()
+
+
+def test_a_declared_size_is_refused_unread(tmp_path):
+    member = tarfile.TarInfo("a.tif")
+    member.size = 10**12
+    (tmp_path / "a.tar.gz").write_bytes(gzip.compress(member.tobuf() + bytes(9999)))
+    with zipfile.ZipFile(tmp_path / "a.zip", "w") as archive:
+        archive.writestr("a.tif", "x")
+        archive.filelist[0].file_size = 10**12
+    with zipfile.ZipFile(tmp_path / "outer.zip", "w") as archive:
+        archive.write(tmp_path / "a.zip", "a.zip")
+    for name in ("a.tar.gz", "a.zip", "a.zip/a.tif", "outer.zip"):
+        with pytest.raises(InputError, match=r"1,000,000,00\d,\d+ bytes.*limit.*2,147,483,648"):
+            open_all(tmp_path / name)
+
+
+@pytest.mark.parametrize(("suffix", "packer"), [("gz", gzip), ("bz2", bz2)])
+def test_a_stream_is_stopped_at_the_limit(tmp_path, monkeypatch, suffix, packer):
+    mask = write_raster(tmp_path / "a.tif", np.ones((1000, 1000), np.uint8), north_up(0, 9, 1e-3))
+    for name in "ab":
+        (tmp_path / f"{name}.tif.{suffix}").write_bytes(packer.compress(mask.read_bytes()))
+    open_all(tmp_path / f"a.tif.{suffix}")
+    monkeypatch.setattr(archives, "MAX_UNPACKED", 900_000)
+    with pytest.raises(InputError, match=r"unpacks to at least 1,00.*900,000"):
+        open_all(tmp_path / f"b.tif.{suffix}")
+
+
+def test_too_many_members_are_refused_before_their_index_is_read(tmp_path):
+    record = struct.pack("<4sQ2H2L4Q", b"PK\6\6", 44, 45, 45, 0, 0, 10**7, 10**7, 0, 0)
+    ends = struct.pack("<4sLQL", b"PK\6\7", 0, 0, 1) + b"PK\5\6" + bytes(18)
+    (tmp_path / "a.zip").write_bytes(record + ends)
+    with pytest.raises(InputError, match=r"10,000,000 members.*200,000"):
+        open_all(tmp_path / "a.zip")
+
+
+@pytest.mark.parametrize(
+    ("form", "keep"), [("tar", 0.7), ("tar", None), ("gztar", 0.7), ("zip", 0.9)]
+)
+def test_an_archive_that_is_cut_short_gives_no_scene(tmp_path, form, keep):
+    (tmp_path / "in").mkdir()
+    for seed, name in enumerate("ab"):
+        values = np.random.default_rng(seed).integers(0, 255, (200, 200), np.uint8)
+        write_raster(tmp_path / "in" / f"{name}.tif", values, north_up(0, 9, 1e-3))
+    path = tmp_path / shutil.make_archive(tmp_path / "p", form, tmp_path / "in")
+    open_all(path)
+    if keep is None:
+        with tarfile.open(path) as archive:
+            end = archive.getmembers()[-1].offset + 100
+    path.write_bytes(path.read_bytes()[: int(path.stat().st_size * keep) if keep else end])
+    (location,) = expand_inputs([path])
+    with pytest.raises(InputError, match="damaged archive"):
+        open_source(location)

@@ -1,0 +1,227 @@
+"""Remote files, from a server that misbehaves."""
+
+import bz2
+import gc
+import gzip
+import shutil
+import tempfile
+import zipfile
+from concurrent.futures import ThreadPoolExecutor
+from itertools import pairwise
+
+import numpy as np
+import pytest
+import rasterio
+import rasterio.shutil
+from numpy.testing import assert_array_equal
+
+from refgrid.core.arrays import Window
+from refgrid.core.errors import InputError
+from refgrid.model.options import PlacementOptions
+from refgrid.read.files.locations import Location
+from refgrid.read.gcps.find import find_points
+from refgrid.read.inputs import expand_inputs
+from refgrid.read.open import open_source
+from tests.support.http_server import serving
+from tests.support.netcdf_files import axes, write_netcdf
+from tests.support.rasters import north_up, write_raster
+from tests.support.simulated_products import CLEAR, read, write_landsat
+
+pytestmark = pytest.mark.filterwarnings("ignore:Dataset has no geotransform")
+
+PLACE = north_up(10, 50, 0.01)
+VALUES = np.random.default_rng(5).integers(1, 255, (400, 500), dtype=np.uint8)
+SIGNED = "?sv=1&sig=s3c/r3t%3D"
+
+
+@pytest.fixture(scope="module")
+def running(tmp_path_factory):
+    with serving(tmp_path_factory.mktemp("served")) as server:
+        yield server
+
+
+@pytest.fixture
+def server(running, monkeypatch):
+    """Serves a masked GeoTIFF, a netCDF file and an ENVI file, each also packed."""
+    folder = running.folder
+    shutil.rmtree(folder)
+    (folder / "in").mkdir(parents=True)
+    with rasterio.Env(GDAL_TIFF_INTERNAL_MASK=False):
+        for name in ("a.tif", "in/a.tif"):
+            with rasterio.open(write_raster(folder / name, VALUES, PLACE), "r+") as file:
+                file.write_mask(VALUES > 99)
+    write_raster(folder / "e.img", VALUES, PLACE, driver="ENVI")
+    variables = axes(np.arange(500) / 9, np.arange(400) / 9) | {"v": ("lat lon", VALUES)}
+    content = write_netcdf(folder / "b.nc", variables).read_bytes()
+    (folder / "b.nc.gz").write_bytes(gzip.compress(content, 1))
+    (folder / "b.nc.bz2").write_bytes(bz2.compress(content, 1))
+    for form in ("zip", "tar", "gztar"):
+        shutil.make_archive(folder / "p", form, folder, "in")
+    for name, value in {
+        "GDAL_HTTP_RETRY_DELAY": "0.002", "AWS_S3_ENDPOINT": running.removeprefix("http://"),
+        "AWS_HTTPS": "NO", "AWS_VIRTUAL_HOSTING": "FALSE", "AWS_ACCESS_KEY_ID": "dummy",
+        "AWS_SECRET_ACCESS_KEY": "dummy", "AWS_EC2_METADATA_DISABLED": "true",
+        "CPL_AWS_AUTODETECT_EC2": "NO",
+    }.items():  # fmt: skip
+        monkeypatch.setenv(name, value)
+    return running
+
+
+def url(server, manner, name):
+    if manner == "s3":
+        return f"s3://s3/{name}"
+    return f"{server}/{manner}/{name}{SIGNED if manner == 'signed' else ''}"
+
+
+def scene(location):
+    """Its digest, place and pixels."""
+    (found,) = expand_inputs([str(location)])
+    with open_source(found) as source:
+        image = source.images[0]
+        values = image.read(Window(0, 0, image.width, image.height))
+        return source.digest(), image.georeferencing, values.tobytes()
+
+
+NAMES = ["a.tif", "e.img", "b.nc", "b.nc.gz", "b.nc.bz2", "p.zip", "p.tar", "p.tar.gz"]
+
+
+@pytest.mark.parametrize("manner", ["signed", "whole", "nohead", "small", "moved", "s3"])
+def test_a_remote_file_is_the_same_scene(server, manner, tmp_path, monkeypatch):
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    for name in NAMES:
+        assert scene(url(server, manner, name)) == scene(server.folder / name), name
+    expand_inputs([])
+    gc.collect()
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    "form",
+    ["p.tar{}/in/a.tif", "p.zip{}!in/a.tif", "p.zip/in/a.tif{}", "p.tar.gz{}/in/*.tif"],
+)
+def test_a_member_of_a_signed_archive(server, form):
+    address = f"{server}/signed/{form.format(SIGNED)}"
+    assert scene(address) == scene(server.folder / "a.tif")
+    (found,) = expand_inputs([address])
+    assert found.name == "a.tif"
+    assert found.recorded == f"{server}/signed/{form.split('{')[0].split('/')[0]}/in/a.tif"
+
+
+@pytest.mark.parametrize("manner", ["ranges", "s3"])
+@pytest.mark.parametrize("how", [429, 503, "short", "drop"])
+def test_a_passing_fault_is_ridden_out_and_a_lasting_one_fails(server, manner, how):
+    opening = 2 if manner == "s3" else 1
+    for name, after in [("a.tif", 0), *((n, opening) for n in ("a.tif", "e.img", "b.nc", "p.tar"))]:
+        server.misbehave(name, how, times=2, after=after)
+        assert scene(url(server, manner, name)) == scene(server.folder / name), name
+        server.misbehave(name, how, after=after)
+        with pytest.raises(InputError, match="did not deliver"):
+            scene(url(server, manner, name))
+
+
+@pytest.mark.parametrize("manner", ["signed", "s3"])
+@pytest.mark.parametrize("ending", [".msk", ".aux.xml"])
+def test_a_sidecar_is_absent_only_if_the_server_says_so(server, manner, ending):
+    address = url(server, manner, "a.tif")
+    for status in (429, 503):
+        server.misbehave(ending, status)
+        with pytest.raises(InputError, match=rf"a\.tif{ending} .*{status}"):
+            scene(address)
+    server.misbehave(ending, 403)
+    assert (scene(address) == scene(server.folder / "a.tif")) == (ending != ".msk")
+
+
+@pytest.mark.parametrize("name", ["l.tar", "l.tar.gz", "outer.zip"])
+def test_a_product_in_a_signed_archive(server, name):
+    folder = write_landsat(server.folder / "l", SR_B4=[[10000]], QA_PIXEL=[[CLEAR]])
+    shutil.make_archive(folder, "gztar", folder), shutil.make_archive(folder, "tar", folder)
+    with zipfile.ZipFile(server.folder / "outer.zip", "w") as archive:
+        archive.write(server.folder / "l.tar", "l.tar")
+    assert read(url(server, "signed", name), "red") == pytest.approx(0.075)
+    assert len(server.requests()) == 1
+
+
+def test_digests_are_those_of_the_release(server, released):
+    rasterio.shutil.copy(server.folder / "a.tif", server.folder / "v.vrt", driver="VRT")
+    urls = [url(server, "ranges", name) for name in ("a.tif", "e.img", "v.vrt", "p.zip/in/a.tif")]
+    script = "import sys\nfrom refgrid.read.open import open_source\n"
+    script += "for url in sys.argv[1:]: print(open_source(url).digest())"
+    for address, digest in zip(urls, released.python(script, *urls).stdout.split(), strict=True):
+        with open_source(address) as source:
+            assert source.digest() == digest, address
+
+
+def test_retries_back_off_and_heed_the_server(server, monkeypatch):
+    monkeypatch.setenv("GDAL_HTTP_RETRY_DELAY", "0.05")
+    server.misbehave("b.nc", 500, times=3)
+    scene(url(server, "whole", "b.nc"))
+    server.misbehave("b.nc", 429, times=1, retry_after=1)
+    scene(url(server, "whole", "b.nc"))
+    waits = [later["time"] - first["time"] for first, later in pairwise(server.requests())]
+    assert all(np.greater_equal(waits, [0.05, 0.1, 0.2, 0, 1]))
+
+
+@pytest.mark.parametrize("manner", ["ranges", "s3"])
+def test_the_users_settings_win(server, monkeypatch, manner):
+    monkeypatch.setenv("GDAL_HTTP_HEADERS", "Accept: a, b,X-Note: mine")
+    scene(url(server, manner, "b.nc"))
+    assert {request["note"] for request in server.requests()} == {"mine"}
+    monkeypatch.setenv("GDAL_HTTP_MAX_RETRY", "0")
+    monkeypatch.setenv("GDAL_HTTP_TIMEOUT", "1")
+    server.misbehave("b.nc", "stall", after=1 if manner == "ranges" else 2, times=2)
+    with pytest.raises(InputError, match="did not deliver"):
+        scene(url(server, manner, "b.nc"))
+
+
+@pytest.mark.parametrize("manner", ["ranges", "s3"])
+def test_a_file_that_changes_while_it_is_read_fails(server, manner):
+    with open_source(url(server, manner, "a.tif")) as source:
+        write_raster(server.folder / "a.tif", VALUES[::-1], PLACE)
+        with pytest.raises(InputError, match="changed"):
+            source.digest()
+    assert scene(url(server, manner, "a.tif")) == scene(server.folder / "a.tif")
+
+
+@pytest.mark.parametrize("packed", [False, True])
+def test_world_files_and_points_are_found(server, packed):
+    folder = server.folder / "maps"
+    folder.mkdir()
+    for name in ("w.png", "g.png"):
+        write_raster(folder / name, VALUES, None, crs=None, driver="PNG")
+    (folder / "w.pgw").write_text("1\n0\n0\n-1\n10.5\n49.5\n")
+    (folder / "w.prj").write_text(rasterio.CRS.from_epsg(2180).to_wkt())
+    (folder / "g.gcps.csv").write_text("column,row,lon,lat\n0,0,1,5\n9,0,2,5\n0,9,1,4\n")
+    shutil.make_archive(folder, "zip", folder)
+    base = "maps.zip" if packed else "maps"
+    where = scene(url(server, "signed", f"{base}/w.png"))[1]
+    assert where.geotransform == (1, 0, 10, 0, -1, 50) and where.crs.to_epsg() == 2180
+    with open_source(url(server, "signed", f"{base}/g.png")) as source:
+        assert list(find_points(source.images[0], PlacementOptions()).x) == [1, 2, 1]
+
+
+def test_an_rpc_file_is_found(server):
+    terms = [1.0] + [0.0] * 19
+    rpcs = rasterio.rpc.RPC(0, 1, 50, 1, terms, terms, 0, 1, 10, 1, terms, terms, 0, 1)
+    path = server.folder / "r.tif"
+    with rasterio.open(path, "w", "GTiff", 9, 9, 1, dtype="uint8", rpcs=rpcs, PROFILE="BASELINE"):
+        pass
+    path.with_suffix(".tif.aux.xml").unlink(missing_ok=True)
+    assert scene(url(server, "signed", "r.tif"))[1].rpcs.lat_off == 50
+
+
+def test_a_cog_is_read_by_ranges_from_several_threads(server):
+    values = np.random.default_rng(1).integers(0, 255, (2048, 2048), dtype=np.uint8)
+    path = write_raster(server.folder / "c.tif", values, PLACE, driver="COG", blocksize=256)
+    windows = [Window(column, 512, 256, 256) for column in (0, 512, 1024, 1536)]
+    address = url(server, "signed", "c.tif")
+    with open_source(Location(address, address, "c.tif", alone=True)) as source:
+        with ThreadPoolExecutor(4) as pool:
+            for window, got in zip(windows, pool.map(source.images[0].read, windows), strict=True):
+                assert_array_equal(got[0], values[window.slices])
+        assert len(server.requests()) <= 1 + len(windows)
+        assert sum(request["bytes"] for request in server.requests()) < path.stat().st_size / 8
+        source.digest()
+    assert sum(request["bytes"] for request in server.requests()) == path.stat().st_size
+    (server.folder / "requests.log").unlink()
+    scene(address)
+    assert len(server.requests()) < 20
