@@ -26,6 +26,9 @@ TABLES = {
     f"Omega [deg],Phi [deg],Kappa [deg]\r\n{ROW}\r\n",
     "other order": "kappa,phi,omega,z,y,x,filename\n" + ",".join(ROW.split(",")[::-1]),
     "a Windows path": CLEAN.replace("a.1", "D:\\photos\\A.1.JPG"),
+    "single quotes": "'filename' 'x' 'y' 'z' 'omega' 'phi' 'kappa' 'camera'\n"
+    + ROW.replace(",", " ").replace("a.1", "'a.1'")
+    + " 'Integraph DMC'",
     "a row twice": CLEAN + ROW,
     "a fault in another row": CLEAN + "c,1,2,,4,5,6\n",
     "gons": "filename,x,y,z,omega (gon),phi (gon),kappa (gon)\n"
@@ -182,3 +185,15 @@ def test_the_crs_is_the_option_then_the_prj_then_the_dems(tmp_path, cli, land):
     (tmp_path / "opk.prj").write_text("EPSG:25833")
     assert cli(*call, "--dem", land.path).json["crs"] == "EPSG:25833"
     assert cli(*call, "--dem", land.path, "--crs", "EPSG:3045").json["crs"] == "EPSG:3045"
+
+
+def test_an_altitude_in_feet(blank_image, tmp_path):
+    (tmp_path / "opk.csv").write_text("x (km),y (km),z (ft),omega,phi,kappa\n500,4200,5000,0,0,0")
+    options = {"orientation": tmp_path / "opk.csv", "crs": CRS, "sensor": {"focal": 1000}}
+    ground = Locator(blank_image(), height=524, **options).to_ground(2000, 750)
+    assert ground == pytest.approx((501_000, 4_200_000, 524))
+
+
+def test_accents_match_however_they_are_stored(tmp_path):
+    (tmp_path / "opk.csv").write_text(CLEAN.replace("a.1", "e\u0301t\u00e9"), encoding="utf-8")
+    assert read_pose(tmp_path / "opk.csv", "\u00e9te\u0301.tif").centre[2] == 900.5

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from refgrid.read.acquisition_time import time_in_name
+from refgrid.read.dated_names import time_in_name
 from tests.support.netcdf_files import read
 from tests.support.rasters import north_up, write_raster
 

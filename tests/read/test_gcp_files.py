@@ -7,7 +7,7 @@ from rasterio.control import GroundControlPoint
 
 from refgrid.core.errors import InputError
 from refgrid.model.options import IngestOptions, PlacementOptions
-from refgrid.read.gcps import find as control_points
+from refgrid.read.gcps import find
 from refgrid.read.gcps.find import find_points
 from refgrid.read.open import open_source
 
@@ -111,6 +111,7 @@ WITHOUT_CRS = {
     "positive.points": "#mapX,mapY,pixelX,pixelY,enable\n" + lines("{x},{y},{c},{r},1"),
     "foreign.points": "KarteX,KarteY,BildX,BildY\n" + lines("{x},{y},{c},-{r}"),
     "links.txt": "link table\n" + lines("{c} -{r} {x} {y}"),
+    "one cell.txt": lines('"{c} -{r} {x} {y}"'),
     "numbered.txt": lines("{n}\t{c}\t{r}\t{x}\t{y}"),
     "headed.txt": "X Source\tY Source\tX Map\tY Map\n" + lines("{c}\t-{r}\t{x}\t{y}"),
     "aligned.txt": "col\trow\tE\t\tN\n" + lines("{c}\t\t\t{r}\t{x}\t{y}"),
@@ -255,7 +256,7 @@ def test_envi_points_of_a_subset(read, tmp_path):
 
 
 def test_too_many_points(read, monkeypatch):
-    monkeypatch.setattr(control_points, "MOST_POINTS", 3)
+    monkeypatch.setattr(find, "MAX_POINTS", 3)
     with pytest.raises(InputError, match="the limit is 3 points"):
         read("a.csv", CLEAN, crs="EPSG:32633")
 
@@ -327,3 +328,78 @@ def test_a_confined_image_takes_no_points_from_outside_its_folder(tmp_path, blan
         assert_the_points(find_points(source.images[0], IngestOptions()))
         with pytest.raises(InputError, match=f"{linked} is a link that leads out"):
             find_points(source.images[0], IngestOptions(confined=True))
+
+
+ERROR_VALUES = (
+    "#N/A #REF! #DIV/0! #NAME? #NV #BEZUG! #N/D #¡VALOR! #¿NOMBRE? #N/B #I/T #Н/Д #ЗНАЧ! #Δ/Υ "
+    "#PUUTTUU! #HIÁNYZIK #NENÍ_K_DISPOZICI #YOK #DZIEL/0! #ÜBERLAUF! Err:502"
+)
+
+
+@pytest.mark.parametrize("value", ERROR_VALUES.split())
+def test_a_spreadsheets_error_value_is_no_comment(read, value):
+    rows = lines("{c},{r},{x},{y}")
+    for name, text, line in (
+        ("first.csv", "column,row,x,y\n" + rows.replace("1800.25", value), 3),
+        ("quoted.csv", "column,row,x,y\n" + rows.replace("1800.25", f'"{value}"'), 3),
+        ("whole.csv", "column,row,x,y\n" + rows + ",".join([value] * 4), 6),
+        ("links.txt", rows.replace("12.5", value).replace(",", "\t"), 1),
+        ("enable.csv", "column,row,x,y,enable\n" + rows.replace("\n", f",{value}\n"), 2),
+        (
+            "odm.txt",
+            "EPSG:32633\n" + lines("{x} {y} {z} {c} {r} scan.tif").replace("500100.0", value),
+            2,
+        ),
+    ):
+        with pytest.raises(InputError, match=f"line {line}: "):
+            read(name, text, crs="EPSG:32633", link_unit="pixel")
+
+
+@pytest.mark.parametrize(
+    "comment", ["#P9,1,2,3,4", "#GCP_A,1,2,3,4", "#CHECK THIS!", "# N/A", "####"]
+)
+def test_a_comment_stays_a_comment(read, comment):
+    assert read("a.csv", f"{CLEAN}{comment}\n", crs="EPSG:32633").ids == (1, 2, 3, 4)
+
+
+def test_locate_does_not_skip_a_row_of_error_values(cli, write_points):
+    points = write_points(np.array(POINTS)[:, :2], np.array(POINTS)[:, 2:4])
+    call = cli("locate", "--gcps", points, "--crs", "local", stdin="1 2\n#N/A 3\n", code=1)
+    assert "line 2" in call.err
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "'id' 'column' 'row' 'x' 'y'\n" + lines("'p {n}' {c} {r} '{x}' '{y}'"),
+        "'id','column','row','x','y'\n" + lines("'p, {n}','{c}','{r}','{x}','{y}'"),
+        "id,column,row,x,y\n" + lines("p{n},'{c},'{r},{x},{y}"),
+        "EPSG:32633\n" + lines("{x} {y} {z} {cc} {rc} 'scan.tif' 'p {n}'"),
+    ],
+)
+def test_single_quotes(read, text):
+    points = read("a.txt", text, crs="EPSG:32633")
+    assert np.array_equal([points.column, points.row, points.x, points.y], np.array(POINTS).T[:4])
+    assert "'" not in points.ids[0]
+
+
+@pytest.mark.parametrize(
+    ("header", "crs", "across", "up"),
+    [
+        ("Easting (km),Northing (km),Height [ft MSL]", "EPSG:32633", 1000, 0.3048),
+        ("x (ft),y (ft),z (m)", "EPSG:2263", 1, 3937 / 1200),
+        ("x (m),y (m),z (US survey feet)", "EPSG:2263", 3937 / 1200, 1),
+        ("x (UTM),y (UTM),z (m a.s.l.)", "EPSG:32633", 1, 1),
+    ],
+)
+def test_units_in_the_header_are_converted_to_those_of_the_crs(read, header, crs, across, up):
+    points = read("a.csv", f"column,row,{header}\n" + lines("{c},{r},{x},{y},{z}"), crs=crs)
+    expected = np.array(POINTS)[:, 2:] * (across, across, up)
+    np.testing.assert_allclose(np.transpose([points.x, points.y, points.z]), expected, rtol=1e-12)
+
+
+def test_positions_in_another_unit_than_was_meant_are_refused(read):
+    with pytest.raises(InputError, match="are in mm"):
+        read("a.csv", "Image X (mm),Image Y (mm),E,N\n" + lines("{c},{r},{x},{y}"), crs="local")
+    with pytest.raises(InputError, match="--plane names"):
+        read("a.csv", "column,row,lon,lat\n" + lines("{c},{r},{lon},{lat}"), crs="EPSG:32633")

@@ -1,8 +1,6 @@
 import bz2
 import gzip
 import shutil
-import subprocess
-import sys
 import tarfile
 import tempfile
 import zipfile
@@ -16,8 +14,9 @@ from numpy.testing import assert_array_equal
 
 from refgrid.core.errors import InputError
 from refgrid.model.options import ReadOptions
-from refgrid.read.inputs import expand_inputs, file_name
+from refgrid.read.inputs import expand_inputs
 from refgrid.read.open import open_source
+from tests.support.http_server import serving
 from tests.support.netcdf_files import axes, first_image, read, write_netcdf
 from tests.support.rasters import north_up, write_raster
 
@@ -49,7 +48,7 @@ def digest(location):
 
 def assert_same_scenes(locations, folder):
     originals = expand_inputs([folder])
-    assert list(map(file_name, locations)) == ["a.tif", "b.nc", "c d.png"]
+    assert [location.name for location in locations] == ["a.tif", "b.nc", "c d.png"]
     for location, original in zip(locations, originals, strict=True):
         assert_array_equal(read(location), VALUES)
         assert digest(location) == digest(original)
@@ -58,11 +57,11 @@ def assert_same_scenes(locations, folder):
 
 def test_folders_and_globs(folder):
     def names(*inputs, **options):
-        return [file_name(found) for found in expand_inputs(inputs, ReadOptions(**options))]
+        return [found.name for found in expand_inputs(inputs, ReadOptions(**options))]
 
     assert names(folder) == names(f"{folder}/**/*.*") == ["a.tif", "b.nc", "c d.png"]
     assert names(f"{folder}/*.nc", folder / "b.nc", folder / "notes.txt") == ["b.nc", "notes.txt"]
-    assert names(folder, sibling={"m": "a.tif,b.nc"}) == ["a.tif", "c d.png"]
+    assert names(folder, sibling={"m": "a.tif,b.nc"}) == ["a.tif"]
     shutil.copy(folder / "a.tif", folder / "[a].tif")
     assert names(folder / "[a].tif") == ["[a].tif"]
 
@@ -91,7 +90,7 @@ def test_archives(tmp_path, folder, form, monkeypatch):
     for spelling in ("{}/in/b.nc", "{}!in/b.nc", "{}/*.nc", kind + "://{}!/in/b.nc",
                      f"/vsi{kind}/" + "{}/in/b.nc"):  # fmt: skip
         (location,) = expand_inputs([spelling.format(archive)])
-        assert file_name(location) == "b.nc" and digest(location) == digest(folder / "b.nc")
+        assert location.name == "b.nc" and digest(location) == digest(folder / "b.nc")
     assert read(f"{archive}/in/a.tif", "b1 - m", sibling={"m": "a.tif,a.tif"}).max() == 0
     with pytest.raises(InputError, match="no such file"):
         read(f"{archive}/in/gone.tif")
@@ -113,12 +112,11 @@ def test_compressed_files(tmp_path, folder, name, suffix, packer):
 
 
 @pytest.fixture
-def server(tmp_path):
+def server(tmp_path, monkeypatch):
     """The address of a server for `tmp_path`."""
-    command = [sys.executable, Path(__file__).parents[1] / "support" / "http_server.py", tmp_path]
-    with subprocess.Popen(command, stdout=subprocess.PIPE) as process:
-        yield f"http://127.0.0.1:{int(process.stdout.readline())}"
-        process.kill()
+    monkeypatch.setenv("GDAL_HTTP_RETRY_DELAY", "0.002")
+    with serving(tmp_path) as address:
+        yield address
 
 
 @pytest.mark.parametrize("manner", ["ranges", "whole"])

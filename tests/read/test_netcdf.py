@@ -9,7 +9,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pyproj import CRS, Transformer
 
 from refgrid.core.errors import InputError
-from refgrid.core.units import same_units
 from refgrid.georeference.choose import choose_placement
 from refgrid.model.options import IngestOptions
 from refgrid.read.open import open_source
@@ -294,12 +293,3 @@ def test_threads_read_one_file_at_once(tmp_path):
         windows = list(whole(source.images[0]).split(8, 8))
         for window, found in zip(windows, pool.map(source.images[0].read, windows), strict=True):
             assert_array_equal(found[0], values[window.slices])
-
-
-def test_units_are_compared_by_meaning():
-    same = [("K", "kelvin"), ("m s-1", "m/s"), ("degree_C", "Celsius"), ("°C", "degrees Celsius"),
-            ("kg m-2 s-1", "kg/(m^2 s)"), ("mm hr-1", "mm per hour"), ("%", "percent")]  # fmt: skip
-    other = [("K", "degC"), ("mm", "m"), ("m s-1", "m s"), ("mW m-2", "MW m-2"), ("1", "%"),
-             ("1e-3", "1"), ("ms-1", "s-1")]  # fmt: skip
-    assert [pair for pair in same if not same_units(*pair)] == []
-    assert [pair for pair in other if same_units(*pair)] == []

@@ -1,89 +1,130 @@
-"""Finds a scene's time in an option, in metadata or in a file name. All times are UTC."""
+"""Finds a scene's time: in an option, its metadata, its name or its folder's. All times are UTC."""
 
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from datetime import UTC, date, datetime, timedelta
 
-from refgrid.core.errors import UsageError
+from refgrid.core.errors import InputError, UsageError
+from refgrid.model.dating import Dating
+from refgrid.read.dated_names import date_in_path
+from refgrid.read.files.locations import Location
+from refgrid.read.orientation.photo_tags import PhotoTags
 
-# Lower case, best first. The TIFF tag often dates the file rather than the scene, so it is last.
-_TIME_TAGS = (
-    "acquisitiondatetime", "acquisition_time", "acquisition_date", "date_acquired",
-    "sensing_time", "product_start_time", "time_coverage_start", "start_datetime", "start_time",
-    "rangebeginningdate", "start_date", "datetime", "time", "date", "tifftag_datetime",
+# Lower case, best first.
+_OBSERVED = (
+    "acquisitiondatetime", "acquisition_time", "acquisition_start_time", "acquisition_date",
+    "date_acquired", "sensing_time", "product_start_time", "time_coverage_start", "start_datetime",
+    "start_time", "rangebeginningdate", "start_date", "exif_datetimeoriginal", "nitf_idatim",
+    "datetime", "time", "date",
 )  # fmt: skip
-_CALENDAR_DATE = re.compile(
-    r"(?<!\d)(?P<year>(?:19|20)\d\d)(?P<mark>[-_.]?)(?P<month>\d\d)(?P=mark)(?P<day>\d\d)"
-    r"(?:(?:[T_-](?=\d\d[-_:]?\d\d))?(?P<hour>[01]\d|2[0-3])"
-    r"(?:[-_:]?(?P<minute>[0-5]\d)(?:[-_:]?(?P<second>[0-5]\d)(?:\d|\d{3}|\d{6})?)?)?)?(?!\d)"
-)
-# Fourteen digits that only look like a calendar date and a time: the start of a GOES scan, and the
-# first and last day of an ocean-colour composite.
-_GOES_START = re.compile(
-    r"_s(?P<year>20\d\d)(?P<day>[0-3]\d\d)"
-    r"(?P<hour>[01]\d|2[0-3])(?P<minute>[0-5]\d)(?P<second>[0-5]\d)\d(?!\d)"
-)
-_DAY_RANGE = re.compile(r"\b[A-Z](?P<year>(?:19|20)\d\d)(?P<day>[0-3]\d\d)(?:19|20)\d\d[0-3]\d\d\b")
-# With no mark between them, a year up to '12 and a month could as well be a date as yymmdd.
-_MONTH = re.compile(
-    r"(?<![A-Za-z\d])(?P<year>(?:19|20)(?:\d\d(?=[-_.])|1[3-9]|[2-9]\d))[-_.]?"
-    r"(?P<month>0[1-9]|1[0-2])(?![-_.]?\d)"
-)
-# MODIS (A2012270), GOES (s2019335...), HLS (.2019335T) and old Landsat (LC80130322018031LGN00).
-_DAY_OF_YEAR = re.compile(
-    r"(?:(?<![A-Za-z0-9])(?:A|doy|s)?|^L[A-Z]\d{7})"
-    r"(?P<year>(?:19|20)\d\d)(?P<day>[0-3]\d\d)(?:\d{6,7})?(?!\d)"
-)
+_WRITTEN = ("tifftag_datetime", "exif_datetime")
+# A date, and the tag that holds the rest of it.
+_COMPLETED_BY = {
+    "rangebeginningdate": "rangebeginningtime",
+    "date_acquired": "scene_center_time",
+    "acquisition_date": "acquisition_time",
+    "start_date": "start_time",
+    "exif_datetimeoriginal": "exif_offsettimeoriginal",
+    "date": "time",
+}
+# What programs write when they do not know.
+_NO_TIME = datetime(1970, 1, 1, tzinfo=UTC)
+_GPS_EPOCH = datetime(1980, 1, 7, tzinfo=UTC)  # a receiver with no fix gives the day before
+
+
+def scene_time(
+    given: Dating | None,
+    observed: datetime | None,
+    location: Location,
+    written: datetime | None,
+    yearly: bool = False,
+) -> Dating | None:
+    """The first of these that there is. A lone year in a name serves only a `yearly` layer."""
+    return (
+        given
+        or (Dating.at(observed, "metadata") if observed else None)
+        or date_in_path(location.name, tuple(location.folders), yearly)
+        or (Dating.at(written, "file") if written else None)
+    )
+
+
+def parse_dating(value: str | date | datetime, flag: str = "--time") -> Dating:
+    """From an ISO 8601 text, which may be only a year or a month, a date or a time.
+
+    A time with no zone is UTC.
+    """
+    if isinstance(value, date):
+        time = value if isinstance(value, datetime) else datetime(*value.timetuple()[:3])
+        return Dating.at(_in_utc(time), "option")
+    text = str(value).strip()
+    if partial := re.fullmatch(r"(\d{4})(-\d\d)?", text):
+        if start := _from_text(f"{partial[1]}{partial[2] or '-01'}-01"):
+            return Dating(start, "month" if partial[2] else "year", "option")
+    elif parsed := _from_text(text):
+        return Dating.at(parsed, "option")
+    raise UsageError(
+        f"{flag} {value!r} is not a date. Write it as 2024, 2024-05, 2024-05-31 or "
+        "2024-05-31T10:30:00."
+    )
 
 
 def parse_time(value: str | date | datetime, flag: str = "--time") -> datetime:
-    """A UTC time from an ISO 8601 text, a date or a time. A time with no zone is UTC."""
-    if isinstance(value, str):
-        parsed = _from_text(value)
-        if parsed is None:
-            raise UsageError(
-                f"{flag} {value!r} is not a date. Write it as 2024-05-31 or 2024-05-31T10:30:00."
-            )
-        return parsed
-    if not isinstance(value, datetime):
-        value = datetime(value.year, value.month, value.day)
-    return value.astimezone(UTC) if value.tzinfo else value.replace(tzinfo=UTC)
+    """The first moment of `parse_dating`."""
+    return parse_dating(value, flag).time
 
 
 def time_in_metadata(tags: Mapping[str, object]) -> datetime | None:
-    """The time in the best-known tag that holds one."""
-    lowered = {key.lower().rpartition("#")[2]: str(value) for key, value in tags.items()}
-    times = (_from_text(lowered[key]) for key in _TIME_TAGS if key in lowered)
-    return next((time for time in times if time), None)
+    """When the scene was observed, by the best-known tag that says so."""
+    return _first_time(tags, _OBSERVED)
 
 
-def time_in_name(name: str) -> datetime | None:
-    """The first real date in a file name, with its time of day; failing that, a month's first."""
-    patterns = (_GOES_START, _DAY_RANGE, _CALENDAR_DATE, _DAY_OF_YEAR, _MONTH)
-    times = (_matched(match) for pattern in patterns for match in pattern.finditer(name))
-    return next((time for time in times if time), None)
+def time_of_photo(tags: PhotoTags) -> datetime | None:
+    """By GPS time, else by the camera's clock. A clock with no zone keeps its date."""
+    day, parts = _from_text(tags.text("EXIF_GPSDateStamp")), tags.numbers("EXIF_GPSTimeStamp")
+    if day and day > _GPS_EPOCH and len(parts) == 3 and any(parts):
+        with suppress(OverflowError):
+            return day + timedelta(hours=parts[0], minutes=parts[1], seconds=parts[2])
+    clock = time_in_metadata(tags.exif)
+    with suppress(InputError, OverflowError):  # placing the photo reports unreadable XMP
+        if (exposed := _from_text(tags.text("UTCAtExposure"))) and exposed > _GPS_EPOCH:
+            return exposed
+        has_zone = tags.text("EXIF_OffsetTimeOriginal").startswith(("+", "-"))
+        if clock and not has_zone and (position := tags.position()):
+            # Local time taken as UTC could fall on another solar day. Where it would, the time
+            # less the longitude's offset has the clock's date both in UTC and by the sun.
+            offset = timedelta(seconds=round(240 * position[0]))
+            return clock if (clock + offset).date() == clock.date() else clock - offset
+    return clock
 
 
-def _matched(match: re.Match[str]) -> datetime | None:
-    parts = {
-        key: int(digits) for key, digits in match.groupdict().items() if digits and key != "mark"
-    }
-    clock = timedelta(
-        hours=parts.get("hour", 0), minutes=parts.get("minute", 0), seconds=parts.get("second", 0)
-    )
-    year, day = parts["year"], parts.get("day", 1)
-    if "month" not in parts:
-        time = datetime(year, 1, 1, tzinfo=UTC) + timedelta(day - 1) + clock
-        return time if time.year == year else None
-    try:
-        return datetime(year, parts["month"], day, tzinfo=UTC) + clock
-    except ValueError:
-        return None
+def time_written(tags: Mapping[str, object]) -> datetime | None:
+    """When the file was saved, which is the last resort for a scene's time."""
+    return _first_time(tags, _WRITTEN)
+
+
+def _first_time(tags: Mapping[str, object], keys: tuple[str, ...]) -> datetime | None:
+    texts = {key.lower().rpartition("#")[2]: str(v).strip(' "\0') for key, v in tags.items()}
+    for key in filter(texts.__contains__, keys):
+        text, *others = (part.strip() for part in re.split(r";| \+ ", texts[key]))
+        rest = texts.get(_COMPLETED_BY.get(key, ""), "")
+        whole = f"{text}{'' if rest.startswith(('+', '-')) else 'T'}{rest}"
+        time = _from_text(whole) or _from_text(text)
+        if time and time != _NO_TIME and time.year > 1:
+            # HLS gives the time of each of the scenes that a tile was cut from.
+            times = [time, *filter(None, map(_from_text, others))]
+            return min(times) + (max(times) - min(times)) / 2
+    return None
 
 
 def _from_text(text: str) -> datetime | None:
     text = re.sub(r"^(\d{4})[:/](\d\d)[:/](\d\d)", r"\1-\2-\3", text.strip())
+    text = re.sub(r"^(\d{8})(\d{4}|\d{6})$", r"\1T\2", text)
     try:
-        return parse_time(datetime.fromisoformat(re.sub(r"\s*UTC$", "", text)))
+        return _in_utc(datetime.fromisoformat(re.sub(r"\s*UTC$", "", text)))
     except (ValueError, OverflowError):
         return None
+
+
+def _in_utc(time: datetime) -> datetime:
+    return time.astimezone(UTC) if time.tzinfo else time.replace(tzinfo=UTC)

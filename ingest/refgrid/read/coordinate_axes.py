@@ -38,6 +38,14 @@ def georeference_axes(
     return Georeferencing(crs=crs, geotransform=(across[1], 0, across[0], 0, down[1], down[0]))
 
 
+def georeference_edges(x: Coordinates, y: Coordinates, crs: CRS | None) -> Georeferencing:
+    """The georeferencing of the pixels between these edges."""
+    if crs is not None and crs.is_geographic and len(x) > 2:
+        x = np.unwrap(x, period=360).astype(x.dtype)
+    columns, rows = (np.stack([edges[:-1], edges[1:]], axis=1) for edges in (x, y))
+    return georeference_axes(columns.mean(axis=1), rows.mean(axis=1), crs, columns, rows)
+
+
 def is_even(centres: Coordinates) -> bool:
     """Whether the coordinates are evenly spaced, but for rounding."""
     return _even_edges(centres, 0.5) is not None

@@ -1,5 +1,6 @@
 """From stored numbers to physical values, for every format."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,9 @@ from numpy.typing import NDArray
 from refgrid.core.arrays import Floats
 
 SINGLE_EXTREME = float(np.finfo(np.float32).max)
+ANY_VALUE = (-math.inf, math.inf)
+# The attributes that give a fill: CF's first, then those of HDF-EOS and GPM.
+FILL_NAMES = ("_fillvalue", "missing_value", "missingvalue", "fillvalue", "codemissingvalue")
 
 
 def to_physical(
@@ -47,6 +51,27 @@ def is_nodata(stored: NDArray[Any], nodata: float) -> Any:
             return stored == stored.dtype.type(nodata)
         # Either of them may have been a 32-bit float before it was widened.
         return (stored == nodata) | (stored == single) | (stored == float(str(single)))
+
+
+def valid_range(
+    low: float, high: float, dtype: np.dtype[Any], scale: float, offset: float
+) -> tuple[float, float]:
+    """In stored units. Some files give it in physical ones, and show that by giving floats."""
+    given = [end for end in (low, high) if math.isfinite(end)]
+    if dtype.kind != "f" and given and isinstance(given[0], float):
+        reach = 1.5 * np.iinfo(dtype).max
+        if all(abs(end - offset) <= reach * abs(scale) for end in given):
+            low, high = sorted((end - offset) / scale for end in (low, high))
+            return low - 0.01, high + 0.01
+    if dtype.kind == "i" and high < 0 <= low:
+        high = math.inf  # an unsigned maximum in a signed type
+    return (low, high) if low <= high else ANY_VALUE
+
+
+def is_outside(stored: NDArray[Any], valid: tuple[float, float]) -> Any:
+    """Where the stored numbers lie outside a valid range."""
+    with np.errstate(over="ignore"):
+        return (stored < valid[0]) | (stored > valid[1])
 
 
 def _is_whole(number: float) -> bool:

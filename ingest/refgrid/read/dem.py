@@ -1,33 +1,33 @@
 """Reads a DEM by window, as heights in metres."""
 
-import logging
 import re
+import weakref
 from pathlib import Path
 
 import numpy as np
-import rasterio
 from pyproj import CRS
 
 from refgrid.core.arrays import Window
 from refgrid.core.crs import horizontal
 from refgrid.core.errors import InputError
+from refgrid.core.logs import get_logger
+from refgrid.core.units import metres_in
+from refgrid.model.options import ReadOptions
 from refgrid.place.geotransform import Geotransform
 from refgrid.place.terrain.raycast import Heights
 from refgrid.place.terrain.surface import Dem
-from refgrid.read.open import open_source
+from refgrid.read.decoding import to_physical
+from refgrid.read.files.locations import Location
+from refgrid.read.open import open_file
+from refgrid.read.source import FileSource
 
-log = logging.getLogger(__name__)
+log = get_logger(__name__)
 
-_UNITS = {
-    r"m|met(er|re)s?": 1.0,
-    r"ft|foot|feet|international f(oo|ee)t": 0.3048,
-    r"us.?(survey.?)?f(oo|ee)?t|ft.?us|foot.?us": 1200 / 3937,
-    r"cm|centimet(er|re)s?": 0.01,
-    r"dm|decimet(er|re)s?": 0.1,
-    r"km|kilomet(er|re)s?": 1000.0,
-}
 # Holes that many DEMs mark without declaring it.
-_USUAL_FILL, _NO_HEIGHT = -9999.0, 32767.0
+_USUAL_FILLS, _NO_HEIGHT = (-9999, -32768), 32767.0
+_HEIGHT_NAMES = re.compile(
+    r"z|elev(ation)?|height|hgt|alt(itude)?|topo(graphy)?|orog|(\w*_g?|nasa)?d[est]m(_hgt)?", re.I
+)
 
 
 def height_unit(crs: CRS | None) -> float:
@@ -38,14 +38,19 @@ def height_unit(crs: CRS | None) -> float:
 
 
 class DemFile(Dem):
-    """Band 1 of a raster. `crs` serves if it has none. It is opened anew for each read."""
+    """Band 1 of a raster, or a netCDF file's heights. `crs` serves if it has none."""
 
     def __init__(self, location: str | Path, crs: CRS | None = None) -> None:
-        self.name, self._location = f"the DEM {Path(location).name}", str(location)
+        self._location, self._given_crs = Location.of(location), crs
+        self.name = f"the DEM {self._location.name}"
         try:
-            with open_source(self._location, ["1"]) as source:
-                image = source.images[0]
-            found, band = image.georeferencing, image.bands[0]
+            file = open_file(location, ReadOptions())
+            weakref.finalize(self, file.close)
+            name = self._location.variable or _heights_in(file)
+            file.choose([name])
+            image = file.images[0]
+            self._field, found = image.field(name), image.georeferencing
+            band = self._field.band
             if found.geotransform is None:
                 raise InputError("it has no geotransform. Save the heights as a GeoTIFF.")
             if band.name == "red" or band.colours:
@@ -53,36 +58,35 @@ class DemFile(Dem):
             self.crs = found.crs or crs  # as declared, so it may have heights
             self.cells = Geotransform(found.geotransform, self.crs and horizontal(self.crs))
         except InputError as error:
-            raise InputError(f"--dem {location}: {error}") from error
+            raise InputError(f"--dem {self._location}: {error}") from error
         self.width, self.height = image.width, image.height
         self._metres = self._unit((band.units or "").strip())
+        scale, offset = band.reading.get("scale", 1), band.reading.get("offset", 0)
+        self._holes = to_physical(np.array(_USUAL_FILLS), scale, offset)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        """Another process opens the file for itself."""
+        return DemFile, (self._location.text, self._given_crs)
 
     def read(self, window: Window, shrink: int = 1) -> Heights:
-        shape = (window.height // shrink, window.width // shrink)
         try:
-            with rasterio.open(self._location) as dataset:
-                stored = dataset.read(
-                    1, window=rasterio.windows.Window(*window), out_shape=shape, masked=True
-                )
-                scale, offset = dataset.scales[0], dataset.offsets[0]
-        except rasterio.errors.RasterioError as error:
-            raise InputError(
-                f"{self.name} cannot be read ({error.__cause__ or error}). It is truncated or "
-                "damaged: copy or download it again."
-            ) from error
-        with np.errstate(over="ignore", invalid="ignore"):
-            heights: Heights = stored.data.astype(np.float32)
-            holes = stored.mask | (heights == _USUAL_FILL) | (heights == -_NO_HEIGHT - 1)
-            heights *= scale * self._metres
-            heights += offset * self._metres
-            heights[holes | ~(np.abs(heights) < _NO_HEIGHT)] = np.nan
+            values = (
+                self._field.read(window)
+                if shrink == 1
+                else self._field.read_reduced(window, shrink)
+            )
+        except InputError as error:
+            raise InputError(f"{self.name} cannot be read: {error}") from error
+        with np.errstate(over="ignore"):
+            heights: Heights = (values * self._metres).astype(np.float32, order="C")
+        heights[np.isin(values, self._holes) | ~(np.abs(heights) < _NO_HEIGHT)] = np.nan
         return heights
 
     def _unit(self, stated: str) -> float:
         if not (self.crs and len(self.crs.axis_info) > 2):
-            for pattern, metres in _UNITS.items():
-                if re.fullmatch(pattern, stated, re.IGNORECASE):
-                    return metres
+            # "m above sea level" and "metres (MSL)" are metres.
+            if metres := metres_in(stated) or metres_in(re.split(r"[ (]", stated)[0]):
+                return metres
             if self.crs and height_unit(self.crs) != 1:
                 log.warning(
                     "%s names no unit for its heights, so that of its CRS is taken: %s. If they "
@@ -90,3 +94,17 @@ class DemFile(Dem):
                     self.name, self.crs.axis_info[0].unit_name,
                 )  # fmt: skip
         return height_unit(self.crs)
+
+
+def _heights_in(file: FileSource) -> str:
+    """The band or variable that holds the heights."""
+    names = [band.name for band in file.band_infos()]
+    if file.has("1") or len(names) < 2:
+        return "1"
+    found = [name for name in names if _HEIGHT_NAMES.fullmatch(name.rpartition("/")[2])]
+    if len(found) != 1:
+        raise InputError(
+            f"it holds several variables: {', '.join(names)}. Name that of the heights, as "
+            "NETCDF:FILE:VARIABLE."
+        )
+    return found[0]

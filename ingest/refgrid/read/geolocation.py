@@ -1,12 +1,9 @@
 """Cleans a swath's longitudes and latitudes of fill that the file does not declare."""
 
 import numpy as np
-from pyproj import CRS
 
 from refgrid.read.coordinate_axes import Coordinates
 from refgrid.read.source import Positions
-
-WGS84 = CRS.from_epsg(4326)
 
 
 def checked_positions(

@@ -1,204 +1,266 @@
-"""Turns what a user names into the locations of single files."""
+"""Turns what a user names into inputs: single files, and products of many."""
 
 import glob
+import io
 import os
 import re
-from collections.abc import Iterable, Iterator
-from contextlib import suppress
+from collections.abc import Iterable, Iterator, Mapping
 from fnmatch import fnmatchcase
-from pathlib import Path, PurePosixPath
-from urllib.parse import unquote, urlsplit
+from pathlib import Path
 
-from refgrid.core.errors import InputError
+from refgrid.core.errors import InputError, UsageError
+from refgrid.core.logs import get_logger
 from refgrid.model.options import ReadOptions
-from refgrid.read.files import libgdal as virtual
-from refgrid.read.files.download import with_archive_at_hand
+from refgrid.model.scene import Product
+from refgrid.read.files import mounts, vsi
+from refgrid.read.files.listing import (
+    Lister,
+    Listing,
+    is_hidden,
+    list_any,
+    list_local,
+    lister_of,
+    names_within,
+)
+from refgrid.read.files.locations import ARCHIVE, Location, is_archive, join, parent, split_query
+from refgrid.read.files.sidecars import is_passed_over, is_sidecar
+from refgrid.read.readers import gather, identify, is_image, readers, readers_for
 
-# What counts as an image in a folder or an archive. A file that is named outright can be anything.
-IMAGE_SUFFIXES = (
-    ".tif", ".tiff", ".gtiff", ".jp2", ".j2k", ".png", ".jpg", ".jpeg", ".img", ".vrt", ".asc",
-    ".bil", ".bip", ".bsq", ".hgt", ".ntf", ".nitf", ".grib", ".grib2", ".grb", ".grb2", ".nc",
-    ".nc4", ".cdf", ".h5", ".hdf5", ".he5", ".hdf",
-)  # fmt: skip
-_SIDECAR_SUFFIXES = (
-    ".xml", ".ovr", ".msk", ".aux", ".prj", ".wld", ".tfw", ".jgw", ".pgw", ".j2w", ".tifw",
-    ".pngw", ".jpgw", ".hdr", ".points", ".rpb", ".txt", ".json", ".md5", ".dbf", ".cpg",
-)  # fmt: skip
-_ARCHIVE = re.compile(r"\.(zip|tar|tgz|tar\.gz)(?:$|!/?|/)", re.I)
-_VARIABLE = re.compile(r'(?:NETCDF|HDF5):"?(.+?)"?:(?://)?([^:"]+)', re.I)
-_REMOTE = {"s3": "/vsis3/", "gs": "/vsigs/", "az": "/vsiaz/"}
+log = get_logger(__name__)
+
+NO_MEMBER = "no member of an archive matches this pattern. Check it, and mind the case."
+NO_SIBLING = "no file in it has the text of --sibling in its name. Check --sibling."
+
 _PATTERN = re.compile(r"[*?\[]")
+_CLOUD_FOLDER = re.compile(r"(s3|gs|az)://.*/([^./]+|[^/]+\.SAFE)", re.I)
+_DEEPEST_ARCHIVE = 2
 
 
-def expand_inputs(inputs: Iterable[str | Path], options: ReadOptions | None = None) -> list[str]:
-    """One location for each file, in order, from files, folders, globs, archives and URLs.
+def named_inputs(given: object) -> list[Location]:
+    """What a Python caller gave: a path or URL, an object that a reader adopts, or several."""
+    if isinstance(given, str | os.PathLike | Location):
+        return [Location.of(given)]
+    for reader in readers().values():
+        if (adopted := reader.adopt(given)) is not None:
+            return list(adopted)
+    if isinstance(given, Iterable) and not isinstance(given, bytes | Mapping | io.IOBase):
+        return [location for item in given for location in named_inputs(item)]
+    raise UsageError(
+        f"{type(given).__name__} cannot be ingested. Give paths or URLs, STAC items, or an xarray "
+        "object with coordinates."
+    )
+
+
+def expand_inputs(
+    inputs: Iterable[str | Path | Location], options: ReadOptions | None = None
+) -> list[Location]:
+    """One location for each input, in order, from files, folders, globs, archives and URLs.
 
     What holds no image stays as it is, so that opening it fails and the other inputs go in.
-    With `options`, files that are only there as another input's companion are left out.
+    Files that are only there as another input's companion are left out.
     """
-    named = [str(item) for item in inputs]
-    found = list(dict.fromkeys(file for item in named for file in list(_expand(item)) or [item]))
-    if options is None or not (options.companions or options.sibling):
+    mounts.forget_archives()
+    return inputs_in(inputs, options or ReadOptions())
+
+
+def inputs_in(inputs: Iterable[str | Path | Location], options: ReadOptions) -> list[Location]:
+    """`expand_inputs` in the course of a call, which keeps what it has of remote archives."""
+    finder = _Finder(options)
+    found = list(
+        dict.fromkeys(one for named in inputs for one in finder.inputs(Location.of(named)))
+    )
+    found = _without_files_of_products(found, options)
+    if not (options.companions or options.sibling):
         return found
     from refgrid.read.bandmath.companions import companion_locations, same_file
 
     helping = {
         same_file(companion)
         for location in found
-        for companion in companion_locations(location, options).values()
-        if companion and same_file(companion) != same_file(location)
+        for companion in companion_locations(location.file, options).values()
+        if companion and same_file(companion) != same_file(location.file)
     }
-    return [location for location in found if same_file(location) not in helping] or found
+    return [location for location in found if same_file(location.file) not in helping] or found
 
 
-def file_name(location: str) -> str:
-    """The last part of a location, by which people know the file."""
-    location = split_variable(location)[0]
-    if "://" in location:
-        location = unquote(re.sub(r"\?.*", "", location))
-    if archive := _ARCHIVE.search(location):
-        location = location[archive.end() :] or location
-    return Path(location).name
+def _without_files_of_products(found: list[Location], options: ReadOptions) -> list[Location]:
+    """The shell makes `product/*` into its metadata, which stands for it, and its other files."""
+    products = [one for one in found if one.reader and not one.is_remote]
+    if not products or all(one.reader for one in found):
+        return found
+    names = {one.name for one in products}
+    # Only a look at its folder tells which files a STAC item has.
+    for folder in {parent(one.file) for one in products if one.reader == "stac"}:
+        products += (one for one in gather(list_any(folder), options)[0] if one.name in names)
+    taken = {Path(path).absolute() for one in products for path in one.members or [one.file]}
+
+    def is_taken(file: str) -> bool:
+        path = Path(file).absolute()
+        return not taken.isdisjoint((path, *path.parents))
+
+    return [one for one in found if one.reader or one.variable or not is_taken(one.file)]
 
 
-def split_variable(location: str) -> tuple[str, str | None]:
-    """GDAL's name for one variable, NETCDF:file.nc:sst, as the file and the variable."""
-    match = _VARIABLE.fullmatch(location)
-    return (match[1], match[2]) if match and not os.path.lexists(location) else (location, None)
+def _latest_versions(folder: Listing) -> list[str]:
+    """Its files, less the bands of products of which it has a later version too."""
+    latest: dict[tuple[str, str], tuple[Product, str]] = {}
+    earlier = {}
+    for name in filter(is_image, folder.files):
+        product = identify(Location.of(name))
+        if product and name.startswith(product.name):
+            band = product.key, name.removeprefix(product.name)
+            other, other_name = latest.setdefault(band, (product, name))
+            if product.compare(other.version) > 0:
+                latest[band], earlier[other_name] = (product, name), band
+            elif product.compare(other.version) < 0:
+                earlier[name] = band
+    for name, band in earlier.items():
+        log.warning(
+            "%s is passed over: %s beside it is a later version of the same scene.",
+            name, latest[band][1],
+        )  # fmt: skip
+    return [name for name in folder.files if name not in earlier]
 
 
-def gdal_path(location: str) -> str:
-    """The path by which GDAL reads a location: a local one as it is, else one under /vsi."""
-    if virtual.is_virtual(location) or os.path.lexists(location):
-        if location.lower().endswith(".gz") and not (
-            _ARCHIVE.search(location) or "/vsigzip" in location
-        ):
-            return f"/vsigzip/{location}"
-        return location
-    scheme, separator, rest = location.partition("://")
-    if not (separator and re.fullmatch(r"[a-z0-9+]+", scheme, re.I)):
-        return _within_archive(location) if _holds_archive(location) else location
-    # rasterio's zip://a.zip!b.tif and zip+https://...
-    scheme = re.sub(r"^(zip|tar|gzip)\+?", "", scheme.lower())
-    if scheme in ("", "file"):
-        return gdal_path(unquote(rest) if scheme else rest)
-    if scheme in _REMOTE:
-        return _within_archive(_REMOTE[scheme] + rest)
-    if scheme in ("http", "https", "ftp"):
-        remote = f"/vsicurl/{scheme}://{rest}"
-        return remote if urlsplit(location).query else _within_archive(remote)
-    return location
+class _Finder:
+    def __init__(self, options: ReadOptions) -> None:
+        self._options = options
 
+    def inputs(self, named: Location) -> list[Location]:
+        found = [] if named.reader else list(self.expand(named.text))
+        address = split_query(named.text)[0]
+        if not found:
+            archive = None if named.reader or os.path.lexists(address) else ARCHIVE.search(address)
+            is_pattern = archive and _PATTERN.search(address, archive.end())
+            return [named.failing(NO_MEMBER) if is_pattern else named]
+        is_container = os.path.isdir(address) or is_archive(address) or address.endswith("/")  # noqa: PTH112
+        return self._with_sibling_text(named, found) if is_container else found
 
-def is_archive(location: str) -> bool:
-    """Whether a location is a whole zip or tar file."""
-    return location.lower().endswith((".zip", ".tar", ".tgz", ".tar.gz"))
+    def _with_sibling_text(self, container: Location, found: list[Location]) -> list[Location]:
+        """A product's other bands have no sibling, and were not asked for."""
+        if not self._options.sibling:
+            return found
+        from refgrid.read.bandmath.companions import companion_locations
 
+        pairs = {one: companion_locations(one.file, self._options).values() for one in found}
+        kept = [one for one in found if one.fault or all(pairs[one])]
+        used = {one.file for one in kept}.union(*(pairs[one] for one in kept))
+        if kept and (others := [one.name for one in found if one.file not in used]):
+            log.info(
+                "%s: passed over %s%s, for lack of the text of --sibling.",
+                container, others[0], f" and {len(others) - 1} more" if others[1:] else "",
+            )  # fmt: skip
+        return kept or [container.failing(NO_SIBLING)]
 
-def _holds_archive(location: str) -> bool:
-    return any(Path(location[: match.end(1)]).is_file() for match in _ARCHIVE.finditer(location))
+    def expand(self, item: str) -> Iterator[Location]:
+        address, query = split_query(item)
+        if os.path.isdir(item):  # noqa: PTH112
+            yield from self._folder(str(Path(item)), list_local)
+        elif is_archive(item) and (not _PATTERN.search(address) or os.path.lexists(item)):
+            yield from self._members(item, "")
+        elif os.path.lexists(item):
+            yield from self._file(item)
+        elif (archive := ARCHIVE.search(address)) and archive.end() < len(address):
+            outer, member = address[: archive.end(1)] + query, address[archive.end() :]
+            for one in _matches(outer) or [outer]:
+                if Path(one).is_dir():
+                    yield from self._globbed(f"{glob.escape(one)}/{member}")
+                else:
+                    yield from self._members(one, member)
+        elif "://" not in item and not vsi.is_virtual(item):
+            yield from list(self._globbed(item)) or self._file(item)
+        elif item.endswith("/") or "*" in item.partition("?")[0]:
+            folder = item.partition("*")[0].rpartition("/")[0]
+            yield from self._members(folder, item[len(folder) + 1 :])
+        elif _CLOUD_FOLDER.fullmatch(item):
+            yield from list(self._members(item, "")) or self._file(item)
+        else:
+            yield from self._file(item)
 
+    def _file(self, item: str) -> Iterable[Location]:
+        """A file that is named outright can be anything, and metadata stands for its product."""
+        location = Location.of(item)
+        for reader in readers_for(self._options):
+            if (inputs := reader.expand(location, self._options)) is not None:
+                return inputs
+        if named := self._product_named(item):
+            return [named]
+        if is_sidecar(location.name):
+            folder = list_any(parent(item))
+            folder = Listing(folder.path, folder.files or [location.name], folder.folders)
+            for product in gather(folder, self._options)[0]:
+                if not product.members or folder.join(location.name) in product.members:
+                    return [product]
+        return [location]
 
-def _within_archive(path: str) -> str:
-    """A path that runs on through archives, with the file system of each put in front."""
-    inner, start = "", 0
-    for match in _ARCHIVE.finditer(path):
-        outer = inner + path[start : match.end(1)]
-        if match.end() == len(path) and not path.endswith("/"):
-            break
-        if not Path(outer).is_dir():
-            system = "/vsizip/" if match[1].lower() == "zip" else "/vsitar/"
-            inner, start = f"{system}{{{outer}}}/" if inner else f"{system}{outer}/", match.end()
-    return inner + path[start:]
+    def _product_named(self, item: str) -> Location | None:
+        """A product that shares its folder goes by its id there, which is no file's name."""
+        name = Location.of(item).name
+        if not (product := identify(Location.of(item))) or product.name.upper() != name.upper():
+            return None
+        found = gather(list_any(parent(item)), self._options)[0]
+        return next((one for one in found if one.name.upper() == name.upper()), None)
 
+    def _globbed(self, pattern: str) -> Iterator[Location]:
+        for match in _matches(pattern):
+            if Path(match).is_dir() or not is_passed_over(match, pattern):
+                yield from self.expand(match)
 
-def _expand(item: str) -> Iterator[str]:
-    path = Path(item)
-    if os.path.isdir(item) and item:  # noqa: PTH112
-        yield from _folder(path)
-    elif is_archive(item) and (not _PATTERN.search(item) or path.exists()):
-        yield from _members(item, "")
-    elif os.path.lexists(item):
-        yield item
-    elif (archive := _ARCHIVE.search(item)) and archive.end() < len(item):
-        outer, member = item[: archive.end(1)], item[archive.end() :]
-        for one in _matches(outer) or [outer]:
-            if Path(one).is_dir():
-                yield from _globbed(f"{glob.escape(one)}/{member}")
-            else:
-                yield from _members(one, member)
-    elif "://" not in item and not virtual.is_virtual(item):
-        yield from _globbed(item)
-    elif item.endswith("/") or "*" in item.partition("?")[0]:
-        folder = item.partition("*")[0].rpartition("/")[0]
-        yield from _members(folder, item[len(folder) + 1 :])
+    def _folder(self, path: str, lister: Lister, depth: int = 0) -> Iterator[Location]:
+        """`depth` is the number of archives that the folder lies in."""
+        try:
+            listing = lister(path)
+            products, rest = gather(listing, self._options)
+        except OSError:
+            yield Location.of(path)
+            return
+        yield from products
+        if all(product.file != path for product in products):
+            for link in (name for name in listing.links if not is_hidden(name)):
+                yield from self._linked_products(listing.join(link))
+        folders = set(rest.folders)
+        files = _latest_versions(rest) if self._options.reads_products else rest.files
+        for name in sorted(name for name in (*files, *folders) if not is_hidden(name)):
+            if name in folders:
+                yield from self._folder(rest.join(name), lister, depth)
+            elif is_archive(name) and depth < _DEEPEST_ARCHIVE:
+                yield from self._members(rest.join(name), "", depth)
+            elif is_image(name):
+                yield Location.of(rest.join(name))
+
+    def _linked_products(self, link: str) -> list[Location]:
+        """A link to a folder is followed no further than the products there."""
+        if self._options.confined:
+            return []
+        products, rest = gather(list_any(link), self._options)
+        if rest.folders or any(is_image(name) or is_archive(name) for name in rest.files):
+            log.warning(
+                "%s is a link, so the images and folders in it are passed over. To take them, "
+                "name it as an input.", link,
+            )  # fmt: skip
+        return products
+
+    def _members(self, container: str, wanted: str, depth: int = 0) -> Iterator[Location]:
+        """The inputs in an archive or a remote folder: all, those in a folder, or what matches."""
+        try:
+            root, names = names_within(container)
+        except InputError as error:
+            yield Location.of(container).failing(str(error))
+            return
+        depth += is_archive(container)
+        inner = join(root, wanted.rstrip("/")) if wanted else root.rstrip("/")
+        if wanted in names:
+            yield from self._members(inner, "", depth) if is_archive(wanted) else self._file(inner)
+        elif not wanted or any(name.startswith(wanted.rstrip("/") + "/") for name in names):
+            yield from self._folder(inner, lister_of(root, names), depth)
+        elif named := self._product_named(inner):
+            yield named
+        else:
+            for name in names:
+                hidden = any(map(is_hidden, name.split("/")))
+                if fnmatchcase(name, wanted) and not (hidden or is_passed_over(name, wanted)):
+                    yield from self._file(join(root, name))
 
 
 def _matches(pattern: str) -> list[str]:
     return sorted(glob.glob(os.path.expanduser(pattern), recursive=True))  # noqa: PTH111, PTH207
-
-
-def _globbed(pattern: str) -> Iterator[str]:
-    for match in _matches(pattern):
-        if not is_sidecar(match):
-            yield from _expand(match)
-
-
-def _folder(folder: Path) -> Iterator[str]:
-    if folder.suffix.lower() == ".zarr" or (folder / "hdr.adf").exists():
-        yield str(folder)
-        return
-    try:
-        entries = sorted(entry for entry in folder.iterdir() if not is_hidden(entry.name))
-    except OSError:
-        yield str(folder)
-        return
-    for entry in entries:
-        if entry.is_dir() and not entry.is_symlink():
-            yield from _folder(entry)
-        elif is_archive(entry.name):
-            yield from _members(str(entry), "", quiet=True)
-        elif is_image(entry.name):
-            yield str(entry)
-
-
-def _members(container: str, wanted: str, quiet: bool = False) -> Iterator[str]:
-    """The images in an archive or a remote folder: all, those in a folder, or those that match."""
-    root = gdal_path(container + "/")
-    if virtual.is_virtual(container) and not container.startswith(("/vsizip", "/vsitar")):
-        root = _within_archive(root)
-    names: list[str] = []
-    if virtual.is_virtual(root):
-        with suppress(InputError):
-            names = virtual.listing(with_archive_at_hand(root).rstrip("/"), recursive=True)
-    if quiet and not names:
-        yield container  # a damaged archive is reported, while one that holds no image is not
-    prefix = root if virtual.is_virtual(container) else container + "/"
-    if wanted in names and not wanted.endswith("/") and not is_archive(wanted):
-        yield prefix + wanted
-        return
-    for name in sorted(names):
-        if name.endswith("/") or any(map(is_hidden, PurePosixPath(name).parts)):
-            continue
-        if not wanted or name == wanted or name.startswith(wanted.rstrip("/") + "/"):
-            if is_archive(name) and not _ARCHIVE.search(container[:-8]):
-                yield from _members(prefix + name, "")
-            elif is_image(name):
-                yield prefix + name
-        elif fnmatchcase(name, wanted) and not is_sidecar(name):
-            yield prefix + name
-
-
-def is_sidecar(name: str) -> bool:
-    """Whether a file of this name only says something about another."""
-    return name.lower().endswith(_SIDECAR_SUFFIXES)
-
-
-def is_hidden(name: str) -> bool:
-    """Whether a file or folder is passed over."""
-    return name.startswith(".") or name == "__MACOSX"
-
-
-def is_image(name: str) -> bool:
-    """Whether a file of this name is taken from a folder or an archive."""
-    return re.sub(r"\.(gz|bz2)$", "", name.lower()).endswith(IMAGE_SUFFIXES)

@@ -1,31 +1,33 @@
 """What every reader hands to the pipeline."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from datetime import datetime
-from typing import Any, Self
+from functools import cached_property
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 from pyproj import CRS
 
 from refgrid.core.arrays import Bools, Floats, Window
+from refgrid.core.errors import InputError
+from refgrid.model.scene import Band, Product
+from refgrid.read.files.locations import Location
+from refgrid.read.orientation.photo_tags import PhotoTags
 
 
-@dataclass(frozen=True, kw_only=True)
-class Band:
-    """A band, variable or expression that was asked for."""
+class UnknownBandError(InputError):
+    """Takes the fault, the bands to choose from, and what they are: "BAND" or "VARIABLE"."""
 
-    key: str  # the same for every way of naming it; part of a scene's identity
-    name: str = ""  # the file's own word for it, if any
-    units: str | None = None
-    categorical: bool = False  # whether the file presents it as classes
-    class_names: Mapping[int, str] = field(default_factory=dict)
-    colours: Mapping[int, tuple[int, int, int, int]] = field(default_factory=dict)
-    reading: Mapping[str, Any] = field(default_factory=dict)  # nodata, scale...: JSON values
-    zero_may_be_fill: bool = False  # nothing in the file or the call marks missing pixels
+    def __str__(self) -> str:
+        return self.naming(f"--layer NAME={self.args[2]}")
+
+    def naming(self, flag: str) -> str:
+        """The message, for a command that chooses bands with this flag."""
+        return f"{self.args[0]}. Choose with {flag} from: {self.args[1]}."
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,21 +56,39 @@ class Georeferencing:
     geotransform: tuple[float, float, float, float, float, float] | None = None  # a, b, ... f
     gcps: Sequence[Any] = ()  # rasterio's GroundControlPoint
     gcp_crs: CRS | None = None
+    may_be_mirrored: bool = False  # as a radar image is, in the order in which it was taken
     rpcs: Any = None  # rasterio's RPC
     # In place of a geotransform: uneven axes, or a function that reads a swath's positions.
     arrays: AxisBounds | Callable[[], Positions] | None = None
+    photo: PhotoTags | None = None  # only where the file has none of the above to place it
+
+
+class FormerKey(NamedTuple):
+    """How an earlier release knew a scene that is now known otherwise."""
+
+    band: str
+    step: str
+    digest: str | None = None  # if that differed too
+
+
+class TaggedScaling(NamedTuple):
+    """What a raster's tags have done to the whole numbers that GDAL gives: · factor + shift."""
+
+    factor: float
+    shift: float
 
 
 class Image(ABC):
     """One scene's pixels: a raster, or one step of a time axis. Threads may read it at once."""
 
-    location: str  # the path or URL, as GDAL opens it
+    location: Location
     width: int
     height: int
     bands: Sequence[Band]
     georeferencing: Georeferencing
     step: str = ""  # tells the images of one file apart; part of a scene's identity
-    time: datetime | None = None  # from the file's metadata, in UTC
+    time: datetime | None = None  # when the metadata says it was observed or is valid, in UTC
+    written: datetime | None = None  # when a tag says that the file was saved
     has_pixel_times: bool = False
     # What GDAL must keep decoded to serve 512 rows window by window, and decode nothing twice.
     strip_bytes: int = 0
@@ -77,19 +97,42 @@ class Image(ABC):
     def read(self, window: Window) -> Floats:
         """Physical values as (bands, height, width), with NaN where a pixel does not count."""
 
+    @cached_property
+    def is_remote(self) -> bool:
+        """Whether its pixels come over a network."""
+        return self.location.is_remote
+
     def pixel_times(self, window: Window) -> NDArray[np.datetime64]:
         """Each pixel's own time as (height, width), NaT where unknown. See `has_pixel_times`."""
         return np.full((window.height, window.width), np.datetime64("NaT", "s"))
 
+    def band_digest(self, index: int) -> str | None:
+        """A hash of one band at this step, to know it by in place of the source's `digest`.
+
+        It is for sources that grow by steps, or that share steps with others.
+        """
+        return None
+
+    def former_keys(self, band: Band) -> Sequence[FormerKey]:
+        """Lets a scene that an earlier release stored be recognised, and count once."""
+        return ()
+
 
 class Source(ABC):
-    """An open file."""
+    """An open input."""
 
     images: Sequence[Image]
+    product: Product | None = None  # then a later version of it takes its place
 
     @abstractmethod
     def digest(self) -> str:
         """A hash of the content, which a renamed copy shares."""
+
+    def files(self) -> Sequence[str]:
+        """The paths that hold its pixels, as GDAL reads them. Empty for what is in memory."""
+        location = self.images[0].location
+        paths = [Location.of(member).gdal_path for member in location.members]
+        return [] if location.content is not None else paths or [location.gdal_path]
 
     @abstractmethod
     def close(self) -> None:
@@ -108,10 +151,24 @@ class Field(ABC):
     band: Band
     single_precision: bool = False  # whether the values are 32-bit floats, as stored
     is_bit_field: bool = False  # whether the file says that each bit is a flag
+    tagged_scaling: TaggedScaling | None = None
 
     @abstractmethod
     def read(self, window: Window) -> Floats:
         """Physical values as (height, width), with NaN where there is none."""
+
+    def digest(self) -> str | None:
+        """As `Image.band_digest`."""
+        return None
+
+    def read_reduced(self, window: Window, shrink: int) -> Floats:
+        """`read` for one pixel out of each `shrink` by `shrink`. Readers may use overviews."""
+        columns, rows = window.width // shrink, window.height // shrink
+        values = np.empty((rows, columns))
+        for row in range(rows):
+            line = window._replace(row=window.row + row * shrink + shrink // 2, height=1)
+            values[row] = self.read(line)[0, shrink // 2 :: shrink][:columns]
+        return values
 
     @abstractmethod
     def stored(self, window: Window) -> tuple[NDArray[Any], Bools]:
@@ -130,7 +187,7 @@ class FileImage(Image):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Offer:
+class BandInfo:
     """A band or variable, as `inspect` lists it."""
 
     name: str  # as --layer takes it
@@ -148,13 +205,23 @@ class FileSource(Source):
     images: Sequence[FileImage]
     format: str
     cleanup: ExitStack  # closed with the file: it removes a local copy
+    names_bands: bool = True  # whether every band has a name of its own
+    reads_positions: bool = False  # whether it has taken up --lat and --lon itself
+
+    def default_band(self, layer: str) -> str:
+        """The band that goes into a layer of this name when the call names none."""
+        return "1"
+
+    def pixel_grid(self, names: Sequence[str]) -> Hashable:
+        """Equal for two sets of bands if `choose` would lay them on the same pixels and steps."""
+        return None
 
     @abstractmethod
     def has(self, name: str) -> bool:
         """Whether a band or variable has this name."""
 
     @abstractmethod
-    def offers(self) -> list[Offer]:
+    def band_infos(self) -> list[BandInfo]:
         """Its bands or variables."""
 
     @abstractmethod

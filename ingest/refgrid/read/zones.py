@@ -1,19 +1,19 @@
-"""Reads the polygons that a zonal question is asked about."""
+"""Reads the polygons or points that a zonal question is asked about."""
 
-import logging
+import re
 from pathlib import Path
 
 import geopandas as gpd
-import pandas as pd
-import pyarrow
-import pyogrio
+import numpy as np
 import shapely
-from pyogrio.errors import DataLayerError, DataSourceError
 
+from refgrid.core.arrays import Bools
 from refgrid.core.crs import full_turn, horizontal, parse_crs
 from refgrid.core.errors import InputError, UsageError
+from refgrid.core.logs import get_logger
+from refgrid.read.vectors import open_vectors
 
-log = logging.getLogger(__name__)
+log = get_logger(__name__)
 
 
 def load_zones(
@@ -36,11 +36,13 @@ def load_zones(
     system = frame.crs and horizontal(frame.crs)
     if not (system and (system.is_geographic or system.is_projected)):
         raise InputError(f"{name}: no map CRS is given. Name it with --crs.")
-    areal = shapely.get_dimensions(frame.geometry.values) == 2
-    if not areal.any():
-        raise InputError(f"{name}: there are no polygons. Buffer points or lines first.")
-    if not areal.all():
-        log.warning("%s: %d of %d are no polygons", name, (~areal).sum(), len(areal))
+    usable = is_zone(frame.geometry)
+    if not usable.any():
+        has_shapes = not shapely.is_missing(frame.geometry.values).all()
+        remedy = "Buffer lines first" if has_shapes else "Its shapes are missing or broken"
+        raise InputError(f"{name}: there are no polygons or points. {remedy}.")
+    if not usable.all():
+        log.warning("%s: %d of %d are no polygons or points", name, (~usable).sum(), len(usable))
     if (turn := full_turn(system)) and abs(frame.total_bounds[1::2]).max() > turn / 4 * 1.001:
         raise InputError(
             f"{name}: y goes beyond the poles, so these are no longitudes and latitudes. "
@@ -49,40 +51,19 @@ def load_zones(
     return frame
 
 
+def is_zone(shapes: gpd.GeoSeries) -> Bools:
+    """Which are polygons or points. A collection goes by its part of most dimensions."""
+    return np.isin(shapely.get_dimensions(shapes.values), (0, 2))
+
+
 def _read(path: str, table: str | None) -> gpd.GeoDataFrame:
-    if not Path(path).exists():
-        raise InputError(f"{path}: there is no such file. Check the path.")
-    try:
-        if Path(path).suffix.lower() in (".parquet", ".geoparquet"):
-            frame = gpd.read_parquet(path)
-            return frame.reset_index(drop=not any(frame.index.names))
-        layer = _choose_table(path, table)
-        # Arrow keeps a column of whole numbers whole where some are missing.
-        return pyogrio.read_dataframe(
-            path,
-            layer=layer,
-            on_invalid="fix",
-            use_arrow=True,
-            arrow_to_pandas_kwargs={"types_mapper": _nullable_integers},
-        )
-    except (DataSourceError, DataLayerError, ValueError) as error:
-        raise InputError(
-            f"{path}: it cannot be read as polygons ({str(error).splitlines()[0]}). "
-            "Give a GeoPackage, shapefile, GeoJSON or GeoParquet file."
-        ) from None
-
-
-def _nullable_integers(kind: pyarrow.DataType) -> object:
-    return pd.Int64Dtype() if pyarrow.types.is_integer(kind) else None
-
-
-def _choose_table(path: str, table: str | None) -> str:
-    kinds = {name: kind for name, kind in pyogrio.list_layers(path) if kind}
-    if not kinds:
-        raise InputError(f"{path}: it has no geometry. Give a file of polygons.")
-    if table in kinds:
-        return str(table)
-    areal = [name for name, kind in kinds.items() if not ("Point" in kind or "Line" in kind)]
-    if table is None and len(areal) < 2:
-        return str((areal or list(kinds))[0])
-    raise UsageError(f"{path} has the tables {', '.join(kinds)}. Choose one with --table.")
+    """The table named, else the only one that may hold polygons, else the only one of points."""
+    with open_vectors(path) as layers:
+        areal = [one for one in layers if not re.search("Point|Line", one.geometry_type)]
+        points = [one for one in layers if "Point" in one.geometry_type]
+        named = [one for one in layers if one.name == table]
+        chosen = named if table else areal or points or layers[:1]
+        if len(chosen) != 1:
+            names = ", ".join(one.name for one in layers)
+            raise UsageError(f"{path} has the tables {names}. Choose one with --table.")
+        return chosen[0].read()

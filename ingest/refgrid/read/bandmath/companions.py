@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from refgrid.core.arrays import Bools, Floats, Window
-from refgrid.core.crs import full_turn, transformer
+from refgrid.core.arrays import Bools, Floats, Ints, Window, position_along
+from refgrid.core.crs import full_turn, transformer, warn_of_datum_shift
 from refgrid.core.errors import InputError, UsageError
-from refgrid.intervals import position_along
 from refgrid.model.options import ReadOptions
 from refgrid.read.source import AxisBounds, Field, Georeferencing, Image
 
@@ -53,11 +52,15 @@ class AlignedField(Field):
         self._field, self._size = field, (companion.width, companion.height)
         self.band, self.single_precision = field.band, field.single_precision
         self.is_bit_field, self.strip_bytes = field.is_bit_field, companion.strip_bytes
+        self.tagged_scaling = field.tagged_scaling
         self._lookup = _lookup(image, companion)
+        self._is_separable = _axes_are_parallel(image.georeferencing, companion.georeferencing)
 
     def read(self, window: Window) -> Floats:
         if self._lookup is None:
             return self._field.read(window)
+        if block := self._block(window):
+            return _picked(self._field.read(block[0]), *block[1:])
         values = np.full((window.height, window.width), np.nan)
         for part, chosen, at in self._parts(window):
             values[chosen] = self._field.read(part)[at]
@@ -66,6 +69,9 @@ class AlignedField(Field):
     def stored(self, window: Window) -> tuple[NDArray[Any], Bools]:
         if self._lookup is None:
             return self._field.stored(window)
+        if block := self._block(window):
+            stored, gaps = self._field.stored(block[0])
+            return _picked(stored, *block[1:]), _picked(gaps, *block[1:])
         missing = np.ones((window.height, window.width), np.bool_)
         values: NDArray[Any] = np.zeros(missing.shape, np.uint8)
         for part, chosen, at in self._parts(window):
@@ -73,6 +79,23 @@ class AlignedField(Field):
             values = values.astype(stored.dtype, copy=False)
             values[chosen], missing[chosen] = stored[at], gaps[at]
         return values, missing
+
+    def _block(self, window: Window) -> tuple[Window, Ints, Ints] | None:
+        """One small window of the companion that serves every pixel, with their rows and columns.
+
+        Where the axes are parallel, one row and one column tell the places of all.
+        """
+        if not (self._is_separable and self._lookup and window.width and window.height):
+            return None
+        across = self._lookup(window._replace(height=1))[0].ravel()
+        down = self._lookup(window._replace(width=1))[1].ravel()
+        for at, size in zip((across, down), self._size, strict=True):
+            if not (at.min() >= 0 and at.max() < size):
+                return None
+        columns, rows = across.astype(np.int64), down.astype(np.int64)
+        west, top = int(columns.min()), int(rows.min())
+        part = Window(west, top, int(columns.max()) - west + 1, int(rows.max()) - top + 1)
+        return (part, rows - top, columns - west) if part.width * part.height <= _TILE**2 else None
 
     def _parts(self, window: Window) -> list[tuple[Window, Bools, tuple[Any, Any]]]:
         """Windows of the companion, with the pixels that each serves and their places in it."""
@@ -93,15 +116,33 @@ class AlignedField(Field):
         return parts
 
 
+def _picked(values: NDArray[Any], rows: Ints, columns: Ints) -> NDArray[Any]:
+    return values.take(columns, axis=1).take(rows, axis=0)
+
+
+def _axes_are_parallel(one: Georeferencing, other: Georeferencing) -> bool:
+    return _same_crs(one, other) and all(
+        where.arrays is None and where.geotransform and where.geotransform[1:4:2] == (0, 0)
+        for where in (one, other)
+    )
+
+
+def _same_crs(one: Georeferencing, other: Georeferencing) -> bool:
+    return one.crs is None or other.crs is None or one.crs.equals(other.crs, True)
+
+
 def _lookup(image: Image, companion: Image) -> Lookup | None:
     """None where the two have the same pixels."""
     own, other = image.georeferencing, companion.georeferencing
     same_size = (image.width, image.height) == (companion.width, companion.height)
     mapped = other.geotransform is not None or isinstance(other.arrays, AxisBounds)
     if mapped and (own.geotransform is not None or own.arrays is not None):
-        same_crs = own.crs is None or other.crs is None or own.crs.equals(other.crs, True)
+        same_crs = _same_crs(own, other)
         if same_size and same_crs and own.geotransform and own.geotransform == other.geotransform:
             return None
+        if not same_crs:
+            x, y = _centres(own, Window(image.width // 2, image.height // 2, 1, 1))
+            warn_of_datum_shift(own.crs, other.crs, (x.flat[0], y.flat[0]), once_for=image)
 
         def through_ground(window: Window) -> tuple[Floats, Floats]:
             x, y = _centres(own, window)

@@ -1,31 +1,53 @@
 """A source whose bands are expressions, or whose pixels pass a --keep test."""
 
-import logging
 import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cache
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import NDArray
 
 from refgrid.core.arrays import Floats, Window
+from refgrid.core.crs import WGS84
 from refgrid.core.errors import InputError, UsageError
+from refgrid.core.logs import get_logger
 from refgrid.model.options import ReadOptions
+from refgrid.model.scene import Band
 from refgrid.read.bandmath.companions import AlignedField, companion_locations
 from refgrid.read.bandmath.evaluate import Evaluation, is_test
+from refgrid.read.bandmath.hand_scaling import scaled_once
 from refgrid.read.bandmath.parser import Name, Node, names, parse, render
-from refgrid.read.geolocation import WGS84, checked_positions
-from refgrid.read.inputs import file_name
-from refgrid.read.source import Band, Field, FileImage, FileSource, Georeferencing, Image, Source
+from refgrid.read.cf.dataset import MOST_POSITIONS, Dimension, require_size
+from refgrid.read.files.digest import content_digest
+from refgrid.read.files.locations import Location
+from refgrid.read.geolocation import checked_positions
+from refgrid.read.source import (
+    Field,
+    FileImage,
+    FileSource,
+    FormerKey,
+    Georeferencing,
+    Image,
+    Source,
+)
 
-log = logging.getLogger(__name__)
+log = get_logger(__name__)
 
 _NAN_OR_ONE = np.array([np.nan, 1.0])
-_LAYER_HINT = re.compile(r"Choose with --layer NAME=(\w+) from")
 
 Opener = Callable[[str, ReadOptions], FileSource]
+
+
+@runtime_checkable
+class _MayHaveAlpha(Protocol):
+    """A raster's band. Many files mark their near infrared as alpha, for being the fourth."""
+
+    is_alpha: bool
+
+    def without_alpha(self) -> Field: ...
 
 
 class ComputedSource(Source):
@@ -33,7 +55,7 @@ class ComputedSource(Source):
 
     def __init__(
         self,
-        location: str,
+        location: Location,
         file: FileSource,
         bands: Sequence[str] | None,
         options: ReadOptions,
@@ -41,7 +63,7 @@ class ComputedSource(Source):
         open_file: Opener,
     ) -> None:
         self._file, self._options, self._open_file = file, options, open_file
-        self._locations = companion_locations(location, options)
+        self._locations = companion_locations(location.file, options)
         self._companions: dict[str, FileSource] = {}
         self._chosen: set[str] = set()
         try:
@@ -51,6 +73,7 @@ class ComputedSource(Source):
             file.choose(list(dict.fromkeys(own)) or (None if bands is None else []))
             if bands is None:
                 self.formulas = [Name(band.key) for band in file.images[0].bands]
+            self.product = file.product
             self.images = [_ComputedImage(self, image, lon_lat) for image in file.images]
             self._warn_of_companions(bool(own))
         except BaseException:
@@ -60,6 +83,9 @@ class ComputedSource(Source):
     def digest(self) -> str:
         return self._file.digest()
 
+    def files(self) -> Sequence[str]:
+        return self._file.files()
+
     def close(self) -> None:
         for source in (self._file, *self._companions.values()):
             source.close()
@@ -67,14 +93,13 @@ class ComputedSource(Source):
     def field(self, name: str, image: FileImage, placed: Image) -> Field:
         """What a name stands for on an image, which lies where `placed` does."""
         if (parts := self._split(name)) is None:
-            try:
-                return image.field(self._own(name))
-            except InputError as error:
-                raise InputError(_LAYER_HINT.sub("An expression can use", str(error))) from error
+            _require_band(self._file, self._own(name), "An expression can use")
+            return image.field(self._own(name))
         alias, part = parts
         companion = self._companion(alias)
         with self._blaming(alias):
             part = part or (alias if companion.has(alias) else "1")
+            _require_band(companion, part, f"Write {alias}.BAND with one of")
             if alias not in self._chosen:
                 companion.choose([part])
                 self._chosen.add(alias)
@@ -92,7 +117,9 @@ class ComputedSource(Source):
 
     def settings(self) -> dict[str, object]:
         """The companions, for the catalog."""
-        files = {alias: file_name(self._locations[alias]) for alias in sorted(self._companions)}
+        files = {
+            alias: Location.of(self._locations[alias]).name for alias in sorted(self._companions)
+        }
         return {"with": files} if files else {}
 
     def _formula(self, band: str) -> Node:
@@ -142,9 +169,8 @@ class ComputedSource(Source):
         try:
             yield
         except InputError as error:
-            cause = _LAYER_HINT.sub(rf"Write {alias}.\1 with one of", str(error))
             raise InputError(
-                f"its companion {alias} ({self._locations[alias]}): {cause}"
+                f"its companion {alias} ({Location.of(self._locations[alias])}): {error}"
             ) from error
 
     def _warn_of_companions(self, uses_own_bands: bool) -> None:
@@ -158,6 +184,21 @@ class ComputedSource(Source):
                 "Scale those in the expression.",
                 "'s own bands" if uses_own_bands else "",
             )
+
+
+def _require_band(file: FileSource, name: str, remedy: str) -> None:
+    if file.has(name):
+        return
+    bands = file.band_infos()
+    if name in ("1", "b1") and len(bands) == 1:
+        return  # a file's only variable
+    listed = (
+        f"{band.name} ({band.description})" if band.name.isdecimal() and band.description
+        else band.name for band in bands
+    )  # fmt: skip
+    kind = "band" if file.has("1") else "variable"
+    fault = "it holds several variables" if name == "1" else f"it has no {kind} {name!r}"
+    raise InputError(f"{fault}. {remedy}: {', '.join(listed)}.")
 
 
 def _matching_step(steps: Sequence[FileImage], image: Image) -> FileImage:
@@ -182,10 +223,13 @@ class _ComputedImage(Image):
         self._image, self._formulas, self._keep = image, source.formulas, source.keep
         self.location, self.width, self.height = image.location, image.width, image.height
         self.step, self.time, self.has_pixel_times = image.step, image.time, image.has_pixel_times
-        self.georeferencing = image.georeferencing
+        self.is_remote = image.is_remote
+        self.georeferencing, self.written = image.georeferencing, image.written
         if lon_lat is not None:
             lon, lat = (source.field(name, image, image) for name in lon_lat)
             whole = Window(0, 0, self.width, self.height)
+            sides = Dimension("y", self.height), Dimension("x", self.width)
+            require_size(f"its array of positions, {lon_lat[1]},", sides, MOST_POSITIONS)
             read = cache(lambda: checked_positions(lon.read(whole).copy(), lat.read(whole).copy()))
             self.georeferencing = Georeferencing(crs=WGS84, arrays=read)
         trees = [*self._formulas, *([self._keep] if self._keep else [])]
@@ -195,16 +239,27 @@ class _ComputedImage(Image):
             field.strip_bytes for field in self._fields.values() if isinstance(field, AlignedField)
         )
         self.bands = [self._band(source, formula) for formula in self._formulas]
+        # A band that an expression computes with is data, and then masks none of the others.
+        bands = {name: f for name, f in self._fields.items() if isinstance(f, _MayHaveAlpha)}
+        alphas = {name for name, band in bands.items() if band.is_alpha and source.is_own(name)}
+        self._unmasked = self._fields | {name: f.without_alpha() for name, f in bands.items()}
+        self._keep_uses_alpha = bool(self._keep and alphas.intersection(names(self._keep)))
+        self._uses_alpha = [bool(alphas.intersection(names(f))) for f in self._formulas]
+        self._formulas, self._keep = scaled_once(
+            self._formulas, self._keep, self._fields, self.location.name
+        )
 
     def read(self, window: Window) -> Floats:
-        evaluation = Evaluation(self._fields, window)
+        unmasked = Evaluation(self._unmasked, window)
+        usual = unmasked if self._keep_uses_alpha else Evaluation(self._fields, window)
         values = np.empty((len(self._formulas), window.height, window.width))
-        kept = True if self._keep is None else evaluation.holds(self._keep)
+        kept = True if self._keep is None else usual.holds(self._keep)
         if not np.any(kept):
             return np.full_like(values, np.nan)
         # A product has no branch to mispredict, as a masked copy has on a speckled mask.
         factor = _NAN_OR_ONE.take(kept)
-        for formula, band in zip(self._formulas, values, strict=True):
+        for formula, uses_alpha, band in zip(self._formulas, self._uses_alpha, values, strict=True):
+            evaluation = unmasked if uses_alpha else usual
             if isinstance(formula, Name):
                 np.multiply(evaluation.band(formula.text), factor, out=band)
             else:
@@ -213,6 +268,14 @@ class _ComputedImage(Image):
 
     def pixel_times(self, window: Window) -> NDArray[np.datetime64]:
         return self._image.pixel_times(window)
+
+    def band_digest(self, index: int) -> str | None:
+        used = dict.fromkeys(names(self._formulas[index]))
+        parts = list(filter(None, (self._fields[name].digest() for name in used)))
+        return content_digest([], " ".join(parts)) if len(parts) > 1 else next(iter(parts), None)
+
+    def former_keys(self, band: Band) -> Sequence[FormerKey]:
+        return self._image.former_keys(band)
 
     def _band(self, source: ComputedSource, formula: Node) -> Band:
         def key(name: str) -> str:
@@ -223,10 +286,12 @@ class _ComputedImage(Image):
             band = self._fields[formula.text].band
             band = band if own else replace(band, key=key(formula.text))
         else:
+            mask = next(({"mask": b.reading["mask"]} for b in own if "mask" in b.reading), {})
             band = Band(
                 key=render(formula, key),
                 categorical=is_test(formula),
-                reading={"bands": {band.key: dict(band.reading) for band in own}},
+                time=next((band.time for band in own if band.time), None),
+                reading={"bands": {band.key: dict(band.reading) for band in own}} | mask,
             )
         kept = {} if self._keep is None else {"keep": render(self._keep, key)}
         return replace(

@@ -6,13 +6,13 @@ follows SQL where there is no value. Bit operators work on 64-bit integers.
 
 from collections.abc import Callable, Mapping
 from functools import reduce
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
 from refgrid.core.arrays import Floats, Window
 from refgrid.core.errors import InputError
-from refgrid.read.bandmath.parser import COMPARISONS, Call, Name, Node, Number
+from refgrid.read.bandmath.parser import COMPARISONS, Name, Node, Number, Operation
 from refgrid.read.source import Field
 
 _ARITHMETIC: dict[str, Callable[..., Any]] = {
@@ -22,6 +22,7 @@ _ARITHMETIC: dict[str, Callable[..., Any]] = {
     "abs": np.abs, "sqrt": np.sqrt, "exp": np.exp, "log": np.log, "log10": np.log10,
     "floor": np.floor, "ceil": np.ceil, "round": np.rint, "sin": np.sin, "cos": np.cos,
     "tan": np.tan, "radians": np.radians, "degrees": np.degrees, "atan2": np.arctan2,
+    "real": np.real, "imag": lambda z: np.imag(z) + 0 * np.real(z), "arg": np.angle,
     "hypot": np.hypot, "clip": np.clip,
     "min": lambda *terms: reduce(np.minimum, terms),
     "max": lambda *terms: reduce(np.maximum, terms),
@@ -43,11 +44,19 @@ _BITWISE: dict[str, Callable[..., Any]] = {
     "bits": lambda flags, first, count: (flags >> first) & ((1 << count) - 1),
 }  # fmt: skip
 _LOGIC = (*COMPARISONS, "and", "or", "not", "in")
+_TAKE_COMPLEX = ("abs", "real", "imag", "arg", "+", "-", "*", "/", "**")
+
+
+@runtime_checkable
+class ComplexField(Protocol):
+    """A field whose `read` refuses, since its numbers are complex."""
+
+    def read_complex(self, window: Window) -> Any: ...
 
 
 def is_test(node: Node) -> bool:
     """Whether a tree gives true or false, rather than any number."""
-    if not isinstance(node, Call):
+    if not isinstance(node, Operation):
         return False
     if node.operator in ("&", "|", "^", "~"):
         return all(map(is_test, node.arguments))
@@ -62,16 +71,21 @@ class Evaluation:
         self._physical: dict[str, Floats] = {}
         self._stored: dict[str, tuple[Any, Any]] = {}
 
-    def band(self, name: str) -> Floats:
-        """A field's physical values."""
+    def _band(self, name: str) -> Any:
         if name not in self._physical:
-            self._physical[name] = self._fields[name].read(self._window)
+            field = self._fields[name]
+            read = field.read_complex if isinstance(field, ComplexField) else field.read
+            self._physical[name] = read(self._window)
         return self._physical[name]
+
+    def band(self, name: str) -> Any:
+        """A field's physical values."""
+        return _real(self._band(name))
 
     def result(self, node: Node) -> Any:
         """An array, or a single number where the tree has no name in it."""
         with np.errstate(all="ignore"):
-            return self._value(node)
+            return _real(self._value(node))
 
     def holds(self, node: Node) -> Any:
         """Where a test is true, or a number is neither 0 nor missing."""
@@ -83,7 +97,7 @@ class Evaluation:
             return _finite(np.float64(node.value))
         if isinstance(node, Name):
             if not self._fields[node.text].is_bit_field:
-                return self.band(node.text)
+                return self._band(node.text)
             return _known(*self._as_stored(node.text))
         operator = _meaning(node)
         if operator in _LOGIC:
@@ -91,11 +105,14 @@ class Evaluation:
             return _known(true, ~(true | false))
         if _gives_bits(node):
             return _known(*self._integer(node))
-        return _finite(_ARITHMETIC[operator](*map(self._value, node.arguments)))
+        arguments = map(self._value, node.arguments)
+        if operator not in _TAKE_COMPLEX:
+            arguments = map(_real, arguments)
+        return _finite(_ARITHMETIC[operator](*arguments))
 
     def _truth(self, node: Node) -> tuple[Any, Any]:
         """Where it is true, and where it is false. Elsewhere it has no value."""
-        if not isinstance(node, Call) or (operator := _meaning(node)) not in _LOGIC:
+        if not isinstance(node, Operation) or (operator := _meaning(node)) not in _LOGIC:
             return self._compare("!=", node, Number(0))
         if operator in _COMPARE:
             return self._compare(operator, *node.arguments)
@@ -115,7 +132,7 @@ class Evaluation:
         if _gives_bits(left) and isinstance(right, Number) and isinstance(right.value, int):
             (a, missing), (b, _) = self._integer(left), self._integer(right)
         else:
-            a, b = self._value(left), self._value(right)
+            a, b = _real(self._value(left)), _real(self._value(right))
             # A stored 0.7 is 0.69999999 in 32 bits, and is still meant to pass ">= 0.7".
             if self._is_single(left) and isinstance(right, Number):
                 b = np.float32(b)
@@ -137,13 +154,13 @@ class Evaluation:
         """64-bit integers, and where there is no value."""
         if isinstance(node, Number) and isinstance(node.value, int):
             return np.uint64(node.value % (1 << 64)).view(np.int64), np.False_
-        if isinstance(node, Call) and _meaning(node) in _BITWISE:
+        if isinstance(node, Operation) and _meaning(node) in _BITWISE:
             numbers, gaps = zip(*map(self._integer, node.arguments), strict=True)
             return _BITWISE[node.operator](*numbers), reduce(_any_of, gaps)
         if isinstance(node, Name):
             values, missing = self._as_stored(node.text)
         else:
-            values = self._value(node)
+            values = _real(self._value(node))
             missing = np.isnan(values)
         if values.dtype.kind == "f" and np.any((values != np.floor(values)) & ~missing):
             raise InputError(
@@ -153,7 +170,7 @@ class Evaluation:
         return values.astype(np.int64), missing
 
 
-def _meaning(call: Call) -> str:
+def _meaning(call: Operation) -> str:
     """Between tests, & | and ~ join truths, as they do in numpy."""
     logical = {"&": "and", "|": "or", "~": "not"}
     return logical.get(call.operator, call.operator) if is_test(call) else call.operator
@@ -161,7 +178,16 @@ def _meaning(call: Call) -> str:
 
 def _gives_bits(node: Node) -> bool:
     """A shift to the left is a product unless a bit operator takes it, so it cannot overflow."""
-    return isinstance(node, Call) and _meaning(node) in _BITWISE and node.operator != "<<"
+    return isinstance(node, Operation) and _meaning(node) in _BITWISE and node.operator != "<<"
+
+
+def _real(values: Any) -> Any:
+    if np.iscomplexobj(values):
+        raise InputError(
+            "it holds complex numbers, and a layer holds real ones. Take their amplitude, power "
+            "or phase: --layer 'NAME=abs(b1)', 'NAME=abs(b1)**2' or 'NAME=arg(b1)'."
+        )
+    return values
 
 
 def _known(values: Any, missing: Any) -> Any:

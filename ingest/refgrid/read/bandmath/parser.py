@@ -11,7 +11,7 @@ from refgrid.core.errors import UsageError
 # The fewest and the most arguments of each function.
 FUNCTIONS = dict.fromkeys(
     ("abs", "sqrt", "exp", "log", "log10", "floor", "ceil", "round", "isnan"), (1, 1)
-) | dict.fromkeys(("sin", "cos", "tan", "radians", "degrees"), (1, 1)) | {
+) | dict.fromkeys(("sin", "cos", "tan", "radians", "degrees", "real", "imag", "arg"), (1, 1)) | {
     "atan2": (2, 2), "hypot": (2, 2), "min": (2, 99), "max": (2, 99), "clip": (3, 3),
     "where": (3, 3), "bit": (2, 2), "bits": (3, 3),
 }  # fmt: skip
@@ -31,6 +31,7 @@ _BINARY = re.compile(r"(?:and|or|in|not\s+in)\b|&&|\|\||\*\*|//|<<|>>|[<>=!]=|[-
 _UNARY = re.compile(r"not\b|[-+~!]", re.I)
 _NUMBER = re.compile(r"0x[\da-f_]+|0b[01_]+|(?:\d[\d_]*\.?\d*|\.\d+)(?:e[-+]?\d+)?", re.I)
 _NAME = re.compile(r"/?[^\W\d]\w*(?:[./]\w+)*")
+_DIGIT_FIRST = re.compile(r"\d\w*")
 _QUOTED = re.compile(r"""(["'`])(.+?)\1""")
 _SELECTION = re.compile(r"\[[^\[\]]+=[^\[\]]+\]")
 
@@ -46,7 +47,7 @@ class Name:
 
 
 @dataclass(frozen=True)
-class Call:
+class Operation:
     """An operator or a function, with its arguments."""
 
     operator: str
@@ -54,10 +55,10 @@ class Call:
 
     @cached_property
     def depth(self) -> int:
-        return 1 + max(node.depth if isinstance(node, Call) else 0 for node in self.arguments)
+        return 1 + max(node.depth if isinstance(node, Operation) else 0 for node in self.arguments)
 
 
-Node = Number | Name | Call
+Node = Number | Name | Operation
 
 
 def parse(text: str, exists: Callable[[str], bool] = lambda _: False) -> Node:
@@ -74,7 +75,7 @@ def names(node: Node) -> Iterator[str]:
     """The names in a tree, from left to right."""
     if isinstance(node, Name):
         yield node.text
-    elif isinstance(node, Call):
+    elif isinstance(node, Operation):
         for argument in node.arguments:
             yield from names(argument)
 
@@ -128,7 +129,7 @@ class _Parser:
                 continue
             right = self.expression(_LEVEL["sign"] if operator == "**" else level + 1)
             if operator in COMPARISONS and compared is not None:
-                if isinstance(compared, Call) and compared.operator in ("&", "|"):
+                if isinstance(compared, Operation) and compared.operator in ("&", "|"):
                     raise self.fault("Join comparisons with 'and' or 'or', or put each in brackets")
                 left = self._call("and", left, self._call(operator, compared, right))
             else:
@@ -141,8 +142,8 @@ class _Parser:
         if depth > _DEEPEST:
             raise self.fault(f"Nest at most {_DEEPEST} operations")
 
-    def _call(self, operator: str, *arguments: Node) -> Call:
-        call = Call(operator, arguments)
+    def _call(self, operator: str, *arguments: Node) -> Operation:
+        call = Operation(operator, arguments)
         self._limit(call.depth)
         return call
 
@@ -163,6 +164,8 @@ class _Parser:
             if more:
                 raise self.fault("A list belongs after 'in' or a function")
             return inner
+        if (match := _DIGIT_FIRST.match(self.rest())) and self._is_name(match[0]):
+            return self._named(match[0])
         if match := self._take(_NUMBER):
             return self._number(match[0].replace("_", "").lower())
         if match := self._take(_QUOTED):
@@ -170,6 +173,10 @@ class _Parser:
         if match := _NAME.match(self.rest()):
             return self._named(match[0])
         raise self.fault("Expected a number, a name or a bracket")
+
+    def _is_name(self, word: str) -> bool:
+        """GRIB's 2t and 10u are names; 1e3 and 0x1f never are."""
+        return not _NUMBER.fullmatch(word) and self._exists(word)
 
     def _number(self, text: str) -> Number:
         if len(text) < 80 and (text.startswith(("0x", "0b")) or text.isdecimal()):

@@ -2,24 +2,18 @@
 
 import math
 import posixpath
-import threading
-import warnings
-from collections.abc import Iterator, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import netCDF4
 import numpy as np
 from numpy.typing import NDArray
 
 from refgrid.core.errors import InputError
-from refgrid.read.cf.netcdf3 import is_truncated
 
-# The netCDF and HDF5 libraries allow one call at a time, whatever the file.
-LIBRARY_LOCK = threading.RLock()
-
-_DAMAGED = "The file is truncated or damaged: copy or download it again."
-_CACHE_ROWS, _LARGEST_CACHE = 1024, 1 << 30
+# Coordinates are read whole, and a tiny file can declare any number of them.
+LONGEST_AXIS, MOST_POSITIONS = 5_000_000, 250_000_000
 
 
 class Dimension(NamedTuple):
@@ -32,16 +26,20 @@ class Dimension(NamedTuple):
         return self.name.startswith("phony_dim_")
 
 
+def require_size(what: str, dimensions: Sequence[Dimension], limit: int) -> None:
+    if math.prod(dimension.size for dimension in dimensions) > limit:
+        size = " x ".join(f"{dimension.size:,}" for dimension in dimensions)
+        raise InputError(
+            f"{what} has {size} values, and the limit is {limit:,}. Check that the file is sound, "
+            "or cut it into parts."
+        )
+
+
 class Attributes:
     """Attributes under lower-case names, since files differ in that."""
 
-    def __init__(self, owner: Any) -> None:
-        self.values: dict[str, Any] = {}
-        for name in owner.ncattrs():
-            try:
-                self.values[name.lower()] = owner.getncattr(name)
-            except (KeyError, AttributeError, UnicodeError):
-                continue  # an HDF5 type that netCDF does not have
+    def __init__(self, values: Mapping[str, Any]) -> None:
+        self.values = {name.lower(): value for name, value in values.items()}
 
     def __contains__(self, name: str) -> bool:
         return name in self.values
@@ -65,80 +63,49 @@ class Attributes:
         return np.empty(0)
 
 
-class Variable:
-    """One array. Its description is copied, so that only `read` calls the library."""
+class Variable(ABC):
+    """One array. Its description is copied, so that only `read` touches the file."""
 
-    def __init__(self, variable: Any) -> None:
-        self._variable, self._cached = variable, False
-        self.name: str = variable.name
-        self.group: str = variable.group().path.strip("/")
-        self.path = posixpath.join(self.group, self.name)
-        self.dimensions = tuple(map(Dimension, variable.dimensions, variable.shape))
-        self.attributes = Attributes(variable)
-        self.dtype = np.dtype(variable.dtype).newbyteorder("=")
-        self.is_numeric = self.dtype.kind in "iuf" and not isinstance(
-            variable.datatype, netCDF4.VLType
-        )
-        self.enumeration: dict[str, int] = getattr(variable.datatype, "enum_dict", {})
-        self.units = self.attributes.text("units", "unit")
-        if self.path.startswith("HDFEOS/SWATHS/") and (self.name, self.units) == ("Time", "s"):
-            self.units = "seconds since 1993-01-01"  # TAI93, but for a few leap seconds
-        self.standard_name = self.attributes.text("standard_name")
+    def __init__(
+        self, path: str, dimensions: Sequence[Dimension], dtype: Any, attributes: Attributes
+    ) -> None:
+        self.path, self.dimensions, self.attributes = path, tuple(dimensions), attributes
+        self.group, self.name = posixpath.split(path)
+        self.dtype: np.dtype[Any] = np.dtype(dtype).newbyteorder("=")
+        self.is_numeric = self.dtype.kind in "iuf"
+        self.enumeration: dict[str, int] = {}
+        self.units = attributes.text("units", "unit")
+        self.standard_name = attributes.text("standard_name")
 
+    @property
+    def size(self) -> int:
+        return math.prod(dimension.size for dimension in self.dimensions)
+
+    def require_axis_size(self) -> None:
+        """Call it before reading coordinates or their bounds whole."""
+        long = [dimension for dimension in self.dimensions if dimension.size > 2]
+        require_size(self.path, long, LONGEST_AXIS)
+
+    @abstractmethod
     def read(self, index: Sequence[int | slice] = ()) -> NDArray[Any]:
-        """The numbers as they are stored."""
-        with LIBRARY_LOCK:
-            try:
-                if not self._cached:
-                    self._prepare()
-                values = np.asarray(self._variable[(*index, ...)])
-            except (RuntimeError, OSError, IndexError) as error:
-                raise InputError(f"{self.path} cannot be read ({error}). {_DAMAGED}") from error
-        return values.astype(self.dtype, copy=False) if self.is_numeric else values
-
-    def _prepare(self) -> None:
-        """Keep a band of chunks in memory, or each window would inflate them all again."""
-        self._cached = True
-        self._variable.set_auto_maskandscale(False)
-        chunk = self._variable.chunking()
-        if not isinstance(chunk, list) or len(chunk) < 2:
-            return
-        counts = [-(-axis.size // size) for axis, size in zip(self.dimensions, chunk, strict=True)]
-        rows = counts[-2] if math.prod(chunk[:-2]) > 1 else _CACHE_ROWS // chunk[-2] + 2
-        chunks = min(counts[-2], rows) * counts[-1]
-        one = math.prod(chunk) * self.dtype.itemsize
-        size = max(min(chunks * one, _LARGEST_CACHE), one)
-        if size > self._variable.get_var_chunk_cache()[0]:
-            self._variable.set_var_chunk_cache(size, 10 * chunks + 1, 0.0)
+        """The numbers as they are stored. Threads may call it at once."""
 
 
-class Contents:
-    """An open netCDF or HDF5 file."""
+class Dataset(ABC):
+    """Variables with dimensions and attributes, in whatever format they are stored."""
 
-    def __init__(self, path: Path) -> None:
-        self.path = path.absolute()  # so that the library never takes it for a URL
-        with LIBRARY_LOCK, warnings.catch_warnings(action="ignore"):
-            try:
-                self._dataset = netCDF4.Dataset(self.path)
-            except (OSError, RuntimeError, AttributeError) as error:
-                cause = getattr(error, "strerror", error)
-                raise InputError(f"it cannot be opened as netCDF ({cause}). {_DAMAGED}") from error
-            try:
-                if self._dataset.disk_format == "NETCDF3" and is_truncated(self.path):
-                    raise InputError(f"it ends before its last value. {_DAMAGED}")
-                self.format: str = self._dataset.data_model
-                groups = list(_groups(self._dataset))
-                self.attributes = Attributes(self._dataset)
-                found = (Variable(item) for group in groups for item in group.variables.values())
-                self.variables = {variable.path: variable for variable in found}
-            except BaseException:
-                self._dataset.close()
-                raise
+    format: str
+    attributes: Attributes
+    variables: dict[str, Variable]  # by path
+    path: Path | None = None  # of a local file
 
+    @abstractmethod
+    def digest(self) -> str:
+        """A hash of the content."""
+
+    @abstractmethod
     def close(self) -> None:
-        with LIBRARY_LOCK:
-            if self._dataset.isopen():
-                self._dataset.close()
+        """Release the file."""
 
     def named(self, name: str) -> list[Variable]:
         """The variables that a user may mean: by whole path, else by its end, else in any case."""
@@ -170,9 +137,3 @@ class Contents:
             return shared < len(group), -shared
 
         return sorted(self.variables.values() if among is None else among, key=distance)
-
-
-def _groups(group: Any) -> Iterator[Any]:
-    yield group
-    for child in group.groups.values():
-        yield from _groups(child)

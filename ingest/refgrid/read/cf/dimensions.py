@@ -9,7 +9,7 @@ from refgrid.read.cf.dataset import Dimension, Variable
 
 
 @dataclass(frozen=True)
-class Plane:
+class ImageDims:
     """The two dimensions of an image. A list of footprints has columns alone."""
 
     rows: Dimension | None
@@ -19,6 +19,10 @@ class Plane:
     @property
     def shape(self) -> tuple[int, int]:
         return self.rows.size if self.rows else 1, self.columns.size
+
+    @property
+    def dimensions(self) -> list[Dimension]:
+        return [self.rows, self.columns] if self.rows else [self.columns]
 
     def axes_in(self, variable: Variable) -> tuple[int | None, int | None]:
         """The positions of the rows and the columns among a variable's dimensions."""

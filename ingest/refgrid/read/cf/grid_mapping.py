@@ -1,32 +1,34 @@
 """The CRS of a variable, from its grid mapping or from the attributes that stand in for one."""
 
-import logging
-import math
 import re
 
-import numpy as np
 from pyproj import CRS
 from pyproj.exceptions import CRSError
 
-from refgrid.read.cf.dataset import Attributes, Contents, Variable
-
-log = logging.getLogger(__name__)
+from refgrid.core.units import metres_in, radians_in
+from refgrid.read.cf.dataset import Attributes, Dataset, Variable
+from refgrid.read.cf.projections import crs_from_parameters
 
 _WKT_NAMES = ("crs_wkt", "spatial_ref", "esri_pe_string")
 _OTHER_NAMES = (
     "crs", "proj4", "proj4text", "proj4_string", "proj4string", "proj4_params", "proj_params",
     "proj", "projection", "epsg_code", "epsg", "srid",
 )  # fmt: skip
-_METRES = {
-    "m": 1.0, "meter": 1.0, "metre": 1.0, "km": 1e3, "kilometer": 1e3, "kilometre": 1e3,
-    "ft": 0.3048, "feet": 0.3048, "foot": 0.3048, "us_survey_foot": 1200 / 3937,
-}  # fmt: skip
-_RADIANS = {"rad": 1.0, "radian": 1.0, "microradian": 1e-6, "urad": 1e-6, "degree": math.pi / 180}
 
 
-def grid_mapping(contents: Contents, variable: Variable) -> Variable | None:
+def grid_mapping(contents: Dataset, variable: Variable) -> Variable | None:
     """The variable that describes the CRS, also where the data forgets to name it."""
-    named = contents.referred(variable, "grid_mapping") or [
+    named = contents.referred(variable, "grid_mapping")
+    # In "crs_a: lat lon crs_b: x y", the mapping of the variable's own axes is wanted.
+    listed = re.findall(
+        r"(\S+):((?:\s*[^\s:]+(?![^\s]))*)", variable.attributes.text("grid_mapping")
+    )
+    for name, coordinates in listed:
+        axes = [axis for word in coordinates.split() for axis in contents.named(word)]
+        if axes and all(len(axis.dimensions) == 1 for axis in axes):
+            named = contents.nearest(variable, contents.named(name)) or named
+            break
+    named = named or [
         other
         for other in contents.nearest(variable)
         if any(name in other.attributes for name in ("grid_mapping_name", *_WKT_NAMES))
@@ -35,14 +37,14 @@ def grid_mapping(contents: Contents, variable: Variable) -> Variable | None:
     return named[0] if named else None
 
 
-def find_crs(contents: Contents, variable: Variable) -> CRS | None:
+def find_crs(contents: Dataset, variable: Variable, x: Variable | None) -> CRS | None:
     """WKT wins over CF's parameters, which cannot say as much and are more often wrong."""
     mapping = grid_mapping(contents, variable)
     if mapping is not None:
         attributes = mapping.attributes
         crs = (
             _from_text(attributes, _WKT_NAMES)
-            or _from_parameters(attributes)
+            or crs_from_parameters(attributes, lambda height: (x and _metres(x, height)) or 1.0)
             or _from_text(attributes, _OTHER_NAMES)
         )
         if crs is not None:
@@ -51,22 +53,35 @@ def find_crs(contents: Contents, variable: Variable) -> CRS | None:
     return _from_text(variable.attributes, names) or _from_text(contents.attributes, names)
 
 
+def has_wkt(contents: Dataset, variable: Variable) -> bool:
+    mapping = grid_mapping(contents, variable)
+    return mapping is not None and any(name in mapping.attributes for name in _WKT_NAMES)
+
+
 def axis_factor(axis: Variable, crs: CRS | None) -> float:
     """What turns an axis's coordinates into the units of its CRS."""
-    if crs is None or not crs.is_projected:
+    if crs is None or not (crs.is_projected or crs.is_geographic):
         return 1.0
-    unit = float(crs.axis_info[0].unit_conversion_factor)
-    count, name = re.fullmatch(r"(?:(\d+) +)?(.*?)s?", axis.units.lower(), re.S).groups()  # type: ignore[union-attr]
-    if name in _METRES:
-        factor = int(count or 1) * _METRES[name] / unit
-        # Files say "feet" for either kind.
-        return 1.0 if abs(factor - 1) < 1e-5 else factor
-    operation = (crs.source_crs if crs.is_bound and crs.source_crs else crs).coordinate_operation
-    heights = [
-        p.value for p in (operation.params if operation else ()) if "height" in p.name.lower()
-    ]
-    # A geostationary imager's coordinates are scan angles; PROJ's are those times its height.
-    return _RADIANS[name] * float(heights[0]) / unit if heights and name in _RADIANS else 1.0
+    if crs.is_geographic:
+        # Only radians are converted: "degrees" is also written over a CRS's grads.
+        size = 1.0 if radians_in(axis.units) == 1 else None
+    else:
+        plain = crs.source_crs if crs.is_bound and crs.source_crs else crs
+        terms = plain.coordinate_operation.params if plain.coordinate_operation else ()
+        heights = (
+            float(p.value) * p.unit_conversion_factor for p in terms if "height" in p.name.lower()
+        )
+        size = _metres(axis, next(heights, None))
+    factor = size / float(crs.axis_info[0].unit_conversion_factor) if size else 1.0
+    # Files say "feet" for either kind.
+    return 1.0 if abs(factor - 1) < 1e-5 else factor
+
+
+def _metres(axis: Variable, height: float | None) -> float | None:
+    """A geostationary imager's coordinates are scan angles; PROJ's are those times its height."""
+    is_angle = "angular" in axis.standard_name and not axis.units
+    radians = 1.0 if is_angle else radians_in(axis.units)
+    return radians * height if radians and height else metres_in(axis.units)
 
 
 def _from_text(attributes: Attributes, names: tuple[str, ...]) -> CRS | None:
@@ -80,33 +95,3 @@ def _from_text(attributes: Attributes, names: tuple[str, ...]) -> CRS | None:
         except CRSError:
             continue
     return None
-
-
-def _from_parameters(attributes: Attributes) -> CRS | None:
-    if "grid_mapping_name" not in attributes:
-        return None
-    parameters: dict[str, object] = {}
-    for name, value in attributes.values.items():
-        numbers = attributes.numbers(name)
-        # Through text, so that a 32-bit 0.9996 stays 0.9996.
-        exact = [float(str(number)) for number in numbers if np.isfinite(number)]
-        parameters[name] = value if not exact else exact[0] if len(exact) == 1 else exact
-    for name in _WKT_NAMES:
-        parameters.pop(name, None)
-    kind = attributes.text("grid_mapping_name").lower()
-    if kind == "geostationary" and "fixed_angle_axis" not in parameters:
-        parameters.setdefault("sweep_angle_axis", "y")
-    if kind == "polar_stereographic" and "longitude_of_projection_origin" in parameters:
-        longitude = parameters["longitude_of_projection_origin"]
-        parameters.setdefault("straight_vertical_longitude_from_pole", longitude)
-    if "semi_major_axis" in parameters and not parameters.get("inverse_flattening"):
-        parameters.pop("inverse_flattening", None)
-        parameters.setdefault("semi_minor_axis", parameters["semi_major_axis"])
-    if not any("prime_meridian" in name for name in parameters):
-        # Else PROJ searches its whole database for the name "Greenwich", which is slow.
-        parameters["longitude_of_prime_meridian"] = 0.0
-    try:
-        return CRS.from_cf(parameters | {"grid_mapping_name": kind})
-    except (CRSError, KeyError, ValueError, TypeError) as error:
-        log.debug("the grid mapping %r is not understood: %r", kind, error)
-        return None

@@ -11,14 +11,19 @@ from numpy.typing import NDArray
 from refgrid.core.arrays import Bools, Floats
 from refgrid.model.options import ReadOptions
 from refgrid.read.cf.dataset import Variable
-from refgrid.read.decoding import is_nodata, to_physical
+from refgrid.read.decoding import (
+    ANY_VALUE,
+    FILL_NAMES,
+    is_nodata,
+    is_outside,
+    to_physical,
+    valid_range,
+)
 
-# CF's names first, then those of HDF-EOS and GPM.
-_FILL_NAMES = ("_fillvalue", "missing_value", "missingvalue", "fillvalue", "codemissingvalue")
 _NO_UNITS = ("", "1", "none", "n/a", "na", "-", "flag", "flags", "class", "unitless")
 
 
-class Packing:
+class Scaling:
     """The decoding of one variable. `options` supply or override what the file says."""
 
     def __init__(self, variable: Variable, options: ReadOptions | None = None) -> None:
@@ -78,11 +83,8 @@ class Packing:
         missing = ~np.isfinite(stored)
         for fill in fills:
             missing |= is_nodata(stored, fill)
-        with np.errstate(over="ignore"):
-            if self._low > -math.inf:
-                missing |= stored < self._low
-            if self._high < math.inf:
-                missing |= stored > self._high
+        if (self._low, self._high) != ANY_VALUE:
+            missing |= is_outside(stored, (self._low, self._high))
         return stored, missing
 
     def _as_stored(self, numbers: NDArray[Any]) -> NDArray[Any]:
@@ -94,7 +96,7 @@ class Packing:
     def _fills(self) -> list[float]:
         attributes = self._variable.attributes
         fills = {
-            x for name in _FILL_NAMES for x in self._as_stored(attributes.numbers(name)).tolist()
+            x for name in FILL_NAMES for x in self._as_stored(attributes.numbers(name)).tolist()
         }
         has_default = self._dtype == self._variable.dtype and self._dtype.itemsize > 1
         if has_default and "_fillvalue" not in attributes and "flag_masks" not in attributes:
@@ -102,7 +104,6 @@ class Packing:
         return sorted(fill for fill in fills if math.isfinite(fill))
 
     def _valid_range(self) -> tuple[float, float]:
-        """In stored units. Some files give it in physical ones, and show that by its type."""
         attributes = self._variable.attributes
         both = attributes.numbers("valid_range")
         ends = (both[:1], both[1:]) if len(both) == 2 else (
@@ -112,15 +113,7 @@ class Packing:
             self._as_stored(end)[0].item() if len(end) else default
             for end, default in zip(ends, (-math.inf, math.inf), strict=True)
         )
-        given = [end for end in (low, high) if math.isfinite(end)]
-        if self._dtype.kind != "f" and given and isinstance(given[0], float):
-            reach = 1.5 * np.iinfo(self._dtype).max
-            if all(abs(end - self.offset) <= reach * abs(self.scale) for end in given):
-                low, high = sorted((end - self.offset) / self.scale for end in (low, high))
-                return low - 0.01, high + 0.01
-        if self._dtype.kind == "i" and high < 0 <= low:
-            high = math.inf  # an unsigned maximum in a signed type
-        return (low, high) if low <= high else (-math.inf, math.inf)
+        return valid_range(low, high, self._dtype, self.scale, self.offset)
 
     def _are_classes(self, flags: list[float]) -> bool:
         """Flag values are the classes of a flag variable, or else markers among measurements."""

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import PureWindowsPath
 
 import numpy as np
 from pyproj import CRS
@@ -12,8 +11,8 @@ from pyproj.exceptions import CRSError
 from refgrid.core.arrays import Bools, Floats
 from refgrid.core.errors import InputError
 from refgrid.place.gcps import ControlPoints, PointId
-from refgrid.read.inputs import file_name
 from refgrid.read.source import Image
+from refgrid.read.text.encoding import named_file
 
 
 @dataclass(frozen=True)
@@ -47,14 +46,14 @@ class Reading:
 
     def on_this_image(self, names: Sequence[str]) -> Bools:
         """Which points belong to the image, in a file that names an image for each."""
-        files = [PureWindowsPath(name.lower()) for name in names]
+        files = [named_file(name.lower()) for name in names]
         known = sorted({name for name in names if name})
         listed = ", ".join(known[:5]) + (", ..." if len(known) > 5 else "")
         if self.image is None and len(known) > 1:
             raise InputError(f"it has points of {len(known)} images ({listed}). Name the image.")
         if self.image is None or not known:
             return np.ones(len(names), dtype=bool)
-        own = PureWindowsPath(file_name(self.image.location).lower())
+        own = named_file(self.image.location.name.lower())
         for mine in (
             [file.name in (own.name, own.stem, "") for file in files],
             [file.stem == own.stem for file in files],

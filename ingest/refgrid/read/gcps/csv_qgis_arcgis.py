@@ -1,6 +1,5 @@
 """Plain tables with a header, QGIS `.points` files, and ArcGIS link tables."""
 
-import logging
 import re
 from dataclasses import replace
 from itertools import compress
@@ -10,12 +9,14 @@ from pyproj import CRS
 
 from refgrid.core.arrays import Floats
 from refgrid.core.errors import InputError, UsageError
+from refgrid.core.logs import get_logger
 from refgrid.core.numbers import parse_angle, parse_number
 from refgrid.place.gcps import ControlPoints
 from refgrid.read.gcps.context import Reading, declared_crs, make_points
+from refgrid.read.text.column_units import LengthUnits, degrees_in_unit
 from refgrid.read.text.delimited import Table, bare_rows, find_table
 
-log = logging.getLogger(__name__)
+log = get_logger(__name__)
 
 _NAMES = {
     "column": ("column", "col", "pixel", "sample", "imagex", "imgx", "ximage", "xpixel", "px"),
@@ -39,6 +40,7 @@ _IMAGE_PAIRS = (("column", "row"), ("source x", "source y"), ("from x", "from y"
 _GROUND_PAIRS = (("x", "y"), ("map x", "map y"), ("lon", "lat"))
 _QGIS_COLUMNS = {"map x": 0, "map y": 1, "source x": 2, "source y": 3, "enable": 4}
 _OFF = ("0", "0.0", "0,0", "false", "no", "off")
+_PAPER_UNITS = ("mm", "cm", "um", "µm", "in", "inch", "inches")
 _LARGEST_SHEET = 100  # inches
 
 Pair = tuple[str, str]
@@ -52,7 +54,7 @@ def read_table(text: str, reading: Reading, *, qgis: bool) -> ControlPoints | No
     if table is None:
         _refuse_half_a_header(text)
         return None
-    on_image, on_ground = _pairs(set(table.columns)) or ((), ())
+    on_image, on_ground = _pairs(set(table.columns)) or (("", ""), ("", ""))
     crs = declared_crs(_crs_line(text), reading)
     # Of two sets of ground positions, take the one whose CRS is known.
     known = reading.crs or crs
@@ -61,24 +63,31 @@ def read_table(text: str, reading: Reading, *, qgis: bool) -> ControlPoints | No
     enabled = np.ones(len(table.rows), dtype=bool)
     if "enable" in table:
         enabled &= np.array(
-            [text.lower() not in _OFF for text in table.texts("enable")], dtype=bool
+            [text.lower() not in _OFF for text in table.words("enable")], dtype=bool
         )
     if "image" in table:
-        enabled &= reading.on_this_image(table.texts("image"))
+        enabled &= reading.on_this_image(table.words("image"))
     labels = table.texts("id") if "id" in table else [""] * len(enabled)
     labels = [labels[index] or str(index + 1) for index in np.flatnonzero(enabled)]
     table = replace(table, rows=list(compress(table.rows, enabled)))
 
+    if (unit := table.units.get(on_image[0], "")) in _PAPER_UNITS and on_image[0] != "from x":
+        raise InputError(
+            f"its image positions are in {unit}. Give them in pixels from the top-left corner."
+        )
     column, row = (table.numbers(name) for name in on_image)
     if on_image == ("source x", "source y") and len(column):
         column, row = _from_qgis(column, row, reading)
     if on_image == ("from x", "from y") and len(column):
         column, row = _from_links(column, row, reading)
-    x, y = (table.numbers(name, angles=True) for name in on_ground)
+    x, y = (
+        table.numbers(name, angles=True) * (degrees_in_unit(table, name) or 1) for name in on_ground
+    )
     if _in_degrees(table, on_ground) and not (crs and crs.is_geographic):
         crs = crs.geodetic_crs if crs else CRS("EPSG:4326")
     z = table.numbers("z", optional=True) if "z" in table else None
-    return make_points(column, row, x, y, z, labels=labels, crs=crs)
+    points = make_points(column, row, x, y, z, labels=labels, crs=crs)
+    return replace(points, units=LengthUnits.of(table, on_ground[0], "z"))
 
 
 def _refuse_half_a_header(text: str) -> None:

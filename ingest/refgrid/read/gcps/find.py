@@ -1,32 +1,31 @@
 """Finds an image's control points: in the file named, inside the image, or beside it."""
 
-import logging
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from pyproj import CRS
 
-from refgrid.core.crs import parse_crs
+from refgrid.core.crs import crs_label, given_crs, is_map_crs
 from refgrid.core.errors import InputError
+from refgrid.core.logs import get_logger
 from refgrid.model.options import PlacementOptions
 from refgrid.place.gcps import ControlPoints
+from refgrid.read.files import sidecars
 from refgrid.read.files.confine import check_link
+from refgrid.read.files.download import with_local_sidecars
 from refgrid.read.gcps.context import Reading, declared_crs
 from refgrid.read.gcps.csv_qgis_arcgis import read_links, read_table
 from refgrid.read.gcps.geojson_gdal import embedded_points, read_gdal_xml, read_geojson
 from refgrid.read.gcps.vendors import read_envi, read_mapinfo, read_odm, read_ozi
-from refgrid.read.inputs import file_name
 from refgrid.read.source import Image
+from refgrid.read.text.column_units import LengthUnits
 from refgrid.read.text.encoding import read_text
 
-log = logging.getLogger(__name__)
+log = get_logger(__name__)
 
-MOST_POINTS = 100_000
-_MOST_LINES = 4 * MOST_POINTS  # GeoJSON aside, which spreads a point over many
-# Files with the first kind of ending hold points or are at fault. The others may be anything.
-_OWN_ENDINGS = (".points", ".pts", ".gcp", ".gcps", ".gcps.csv", "_gcps.csv", ".gcps.geojson")
-_SHARED_ENDINGS = (".map", ".tab", ".csv", ".tsv", ".geojson", ".txt")
+MAX_POINTS = 100_000
+_MAX_LINES = 4 * MAX_POINTS  # GeoJSON aside, which spreads a point over many
 _ODM_LIST = "gcp_list.txt"
 
 
@@ -38,25 +37,51 @@ def find_points(
     `default_crs` serves where neither the file nor --crs names one.
     """
     local = options.crs == "local"
-    crs = None if local or options.crs is None else parse_crs(options.crs)
+    crs = given_crs(options.crs)
     reading = Reading(image, crs, options.link_unit, local)
     confined = getattr(options, "confined", False)  # only an ingest's options have it
     if options.gcps is not None:
         points = _read_file(Path(options.gcps), reading)
     elif image is not None and image.georeferencing.gcps:
-        points = replace(embedded_points(image.georeferencing), source=file_name(image.location))
+        points = embedded_points(image.georeferencing)
+        points = replace(points, source=image.location.name, embedded=True)
+        points = replace(points, may_be_mirrored=image.georeferencing.may_be_mirrored)
         _require_sound(points)
-    elif image is not None and (found := _read_sidecar(Path(image.location), reading, confined)):
+    elif image is not None and (found := _read_beside(image, reading, confined)):
         points = found
     else:
         return None
     crs = None if local else crs or points.crs or default_crs
-    if not local and (crs is None or not (crs.is_projected or crs.is_geographic)):
-        raise InputError(
-            f"{points.source}: the control points have no CRS that can be read. Give theirs with "
+    if not local and not is_map_crs(crs):
+        raise points.error(
+            "the control points have no CRS that can be read. Give theirs with "
             "--crs, such as --crs EPSG:3857; for fit and locate, --crs local does without one."
         )
-    return replace(points, crs=crs)
+    _refuse_degrees(points, crs)
+    across, _, up = LengthUnits(*points.units).factors(crs)
+    x, y, z = points.x * across, points.y * across, points.z * up
+    return replace(points, x=x, y=y, z=z, crs=crs, units=(None, None))
+
+
+def _refuse_degrees(points: ControlPoints, crs: CRS | None) -> None:
+    """--crs wins over the file, but longitudes and latitudes taken as metres are never meant."""
+    is_overruled = points.crs and points.crs.is_geographic and crs and crs.is_projected
+    if crs and is_overruled and (abs(points.x) <= 360).all() and (abs(points.y) <= 90).all():
+        raise points.error(
+            f"the points are longitudes and latitudes, and --crs {crs_label(crs)} is projected. "
+            "Leave --crs out, or give their geographic CRS; --plane names the map's projection."
+        )
+
+
+def _read_beside(image: Image, reading: Reading, confined: bool) -> ControlPoints | None:
+    if image.location.alone:
+        return None
+    suffix = Path(image.location.name).suffix
+    endings = [
+        before + end for end in (*sidecars.POINTS, ".map", ".prj") for before in (suffix, "")
+    ]
+    with with_local_sidecars(image.location.gdal_path, endings) as path:
+        return _read_sidecar(path, reading, confined)
 
 
 def _read_sidecar(image: Path, reading: Reading, confined: bool) -> ControlPoints | None:
@@ -66,7 +91,7 @@ def _read_sidecar(image: Path, reading: Reading, confined: bool) -> ControlPoint
         beside = {path.name.lower(): path for path in sorted(image.parent.iterdir())}
     except OSError:
         return None
-    endings = (*_OWN_ENDINGS, *_SHARED_ENDINGS)
+    endings = (*sidecars.POINTS, *sidecars.MAYBE_POINTS)
     names = [base + ending for ending in endings for base in (image.name, image.stem)]
     for name in (*names, _ODM_LIST):
         path = (
@@ -80,7 +105,7 @@ def _read_sidecar(image: Path, reading: Reading, confined: bool) -> ControlPoint
         try:
             points = _read_file(path, reading)
         except InputError as error:
-            if name.endswith(_OWN_ENDINGS):
+            if name.endswith(sidecars.POINTS):
                 raise
             log.warning("not used as control points: %s", error)
         else:
@@ -118,7 +143,7 @@ def _parse(text: str, path: Path, reading: Reading) -> ControlPoints:
     if not text.strip():
         raise InputError("it is empty. Check that it is the right file.")
     points = read_geojson(text, reading)
-    if points is None and text.count("\n") > _MOST_LINES:
+    if points is None and text.count("\n") > _MAX_LINES:
         raise InputError(_too_many(f"{text.count(chr(10)):,} lines"))
     for reader in (read_gdal_xml, read_ozi, read_mapinfo, read_envi, read_odm):
         points = reader(text, reading) if points is None else points
@@ -138,7 +163,7 @@ def _parse(text: str, path: Path, reading: Reading) -> ControlPoints:
 def _require_sound(points: ControlPoints) -> None:
     if not len(points):
         raise InputError("it holds no control points that are switched on. Add some.")
-    if len(points) > MOST_POINTS:
+    if len(points) > MAX_POINTS:
         raise InputError(_too_many(f"{len(points):,} control points"))
     sound = (np.abs((points.column, points.row, points.x, points.y)) < 1e12).all(axis=0)
     if not sound.all():
@@ -149,4 +174,4 @@ def _require_sound(points: ControlPoints) -> None:
 
 
 def _too_many(count: str) -> str:
-    return f"it has {count}, and the limit is {MOST_POINTS:,} points. Thin them out."
+    return f"it has {count}, and the limit is {MAX_POINTS:,} points. Thin them out."

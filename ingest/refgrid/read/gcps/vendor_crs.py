@@ -12,6 +12,8 @@ import rasterio
 from pyproj import CRS
 from rasterio.errors import RasterioError
 
+from refgrid.core.crs import is_map_crs
+
 _OZI_GRIDS = {"(BNG)": 27700, "(IG)": 29902, "(NZG)": 27200, "(SG)": 3021, "(SUI)": 21781}
 
 
@@ -63,7 +65,7 @@ def _translate(opened: str, files: dict[str, str]) -> CRS | None:
         except RasterioError:
             return None
     crs = CRS.from_wkt(wkt) if wkt else None
-    return crs if crs and (crs.is_projected or crs.is_geographic) else None
+    return crs if is_map_crs(crs) else None
 
 
 def _unless_assumed(crs: CRS | None, says_wgs84: bool) -> CRS | None:

@@ -7,13 +7,13 @@ from pathlib import Path
 import numpy as np
 from pyproj import CRS
 
-from refgrid.adjust.fitting_plane import convert
 from refgrid.core.arrays import Floats
+from refgrid.core.crs import convert
 from refgrid.core.errors import InputError
-from refgrid.core.numbers import parse_number
 from refgrid.place.gcps import ControlPoints
 from refgrid.read.gcps.context import Reading, declared_crs, make_points
 from refgrid.read.gcps.vendor_crs import envi_crs, mapinfo_crs, ozi_crs
+from refgrid.read.text.cells import is_comment, is_value, split_cells
 from refgrid.read.text.delimited import Row, Table
 from refgrid.read.text.encoding import read_text
 
@@ -28,17 +28,19 @@ def _words(text: str, comment: str) -> list[Row]:
     """The values of each line, parted by spaces, or as a spreadsheet has saved them."""
     rows = []
     for number, line in enumerate(map(str.strip, text.split("\n")), 1):
-        if (values := line.rstrip(",; \t")) and line[0] not in comment:
+        if values := line.rstrip(",; \t"):
             separator = ";" if ";" in values else ","
-            cells = [cell.strip() for cell in values.split(separator)]
+            cells = split_cells(values, separator)
             parted = len(cells) >= 4 and all(len(cell.split()) < 2 for cell in cells[:4])
-            rows.append((number, cells if parted and "=" not in values else values.split()))
+            separator = separator if parted and "=" not in values else " "
+            if line[0] != comment or (comment == "#" and not is_comment(values, separator)):
+                rows.append((number, split_cells(values, separator)))
     return rows
 
 
 def _is_point(row: Row) -> bool:
     """Rather than a title. A point with one faulty value still counts, and so is reported."""
-    return sum(parse_number(cell) is not None for cell in row[1]) >= 3
+    return sum(map(is_value, row[1])) >= 3
 
 
 def _table(names: str, rows: list[Row]) -> Table:
@@ -92,7 +94,7 @@ def _envi_start(reading: Reading) -> tuple[int, int]:
     """Where ENVI starts counting: at 1, or where a subset lay in the image that it was cut from."""
     header = ""
     if reading.image is not None:
-        image = Path(reading.image.location)
+        image = Path(reading.image.location.file)
         names = (image.with_suffix(".hdr"), Path(f"{image}.hdr"))
         header = next((read_text(path) for path in names if path.is_file()), "")
     x, y = (int(_search(rf"^\s*{axis} start\s*=\s*(-?\d+)", header) or 1) for axis in "xy")
@@ -117,7 +119,7 @@ def read_odm(text: str, reading: Reading) -> ControlPoints | None:
     column, row, x, y = (table.numbers(key) for key in ("column", "row", "x", "y"))
     z, crs = table.numbers("z", optional=True), declared_crs(name, reading)
     points = make_points(column + 0.5, row + 0.5, x, y, z, labels=table.texts("label"), crs=crs)
-    return points.where(reading.on_this_image(table.texts("image")))
+    return points.where(reading.on_this_image(table.words("image")))
 
 
 def read_mapinfo(text: str, reading: Reading) -> ControlPoints | None:

@@ -1,12 +1,13 @@
 """The names of a raster's classes, from GDAL's categories or from an attribute table."""
 
-import logging
 import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-log = logging.getLogger(__name__)
+from refgrid.core.logs import get_logger
+
+log = get_logger(__name__)
 
 # These hold no names themselves, so a look for the sidecar settles it.
 _NAMES_IN_SIDECAR = ("GTiff", "PNG", "JPEG", "JP2OpenJPEG")

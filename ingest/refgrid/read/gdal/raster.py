@@ -1,78 +1,65 @@
 """Reads any raster that GDAL opens, window by window, as physical values."""
 
-import logging
-import math
 import os
 import re
 import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import reduce
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import rasterio
-from numpy.typing import NDArray
 from pyproj import CRS
-from rasterio.enums import ColorInterp, MaskFlags
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
-from refgrid.core.arrays import Bools, Floats, Window
+from refgrid.core.arrays import Floats, Window
 from refgrid.core.errors import InputError
+from refgrid.core.logs import get_logger
 from refgrid.model.options import ReadOptions
-from refgrid.read.acquisition_time import time_in_metadata
-from refgrid.read.decoding import SINGLE_EXTREME, is_nodata, to_physical
-from refgrid.read.files import confine
-from refgrid.read.files.digest import content_digest, without_statistics
-from refgrid.read.files.libgdal import is_virtual
-from refgrid.read.gdal.attribute_table import class_names
+from refgrid.read.acquisition_time import time_in_metadata, time_of_photo, time_written
+from refgrid.read.files import confine, mounts
+from refgrid.read.files.digest import content_digest, with_source_urls, without_statistics
+from refgrid.read.files.locations import Location
+from refgrid.read.files.sidecars import is_incidental
+from refgrid.read.files.vsi import is_virtual, readable
+from refgrid.read.gdal.band import data_bands, decoding_of, describe
+from refgrid.read.gdal.field import DAMAGED, ComplexRasterField, RasterField
+from refgrid.read.gdal.tags import stated_values
 from refgrid.read.gdal.world_files import with_sidecars
-from refgrid.read.inputs import file_name
-from refgrid.read.source import Band, Field, FileImage, FileSource, Georeferencing, Offer
-
-log = logging.getLogger(__name__)
+from refgrid.read.orientation.photo_tags import read_photo_tags
+from refgrid.read.products.modis_granule import nominal_day
+from refgrid.read.products.modis_names import answers_to
+from refgrid.read.readers import identify
+from refgrid.read.source import BandInfo, FileImage, FileSource, Georeferencing, UnknownBandError
 
 # An image with no geotransform is ordinary here: `georeference` says what it lacks.
 warnings.filterwarnings("ignore", category=NotGeoreferencedWarning)
 # GDAL's short cut for a whole PNG gives zeros for a truncated one.
 os.environ.setdefault("GDAL_PNG_WHOLE_IMAGE_OPTIM", "NO")
 
-# Statistics and overviews come and go beside a file without changing what it shows.
-_INCIDENTAL_SIDECARS = (".aux.xml", ".ovr", ".aux", ".rrd", ".stx", ".sta", ".clr", ".enp")
+log = get_logger(__name__)
+
 _SELF_CONTAINED_DRIVERS = ("GTiff", "PNG", "JPEG", "JP2OpenJPEG", "GIF", "BMP", "WEBP")
 _DEEPEST_VRT = 8
 _WINDOW = 512
 _COLOURS = ("red", "green", "blue", "alpha")
-_DAMAGED = "The file is truncated or damaged: copy or download it again."
-
-
-@dataclass(frozen=True)
-class _Decoding:
-    """How one band's stored numbers become physical values."""
-
-    index: int
-    dtype: str
-    nodata: float | None
-    scale: float
-    offset: float
-    masked: bool  # by a mask band
-    alpha: int | None
-    transparent: tuple[int, ...]  # entries of a palette
 
 
 class RasterImage(FileImage, FileSource):
-    """A raster file, which is one image. `bands` None takes every band but alpha."""
+    """A raster file, which is one image. GDAL opens it by `path`."""
 
-    def __init__(self, location: str, bands: Sequence[str] | None, options: ReadOptions) -> None:
-        self.location, self._options = location, options
+    def __init__(self, location: Location, path: str, options: ReadOptions) -> None:
         self.images, self.cleanup = [self], ExitStack()
+        path = readable(path, self.cleanup, location.alone)
+        self.location, self.path, self._options = location, path, options
         self._lock = threading.Lock()
         self._idle: list[Any] = []
         if options.confined:
-            for sidecar in confine.raster_sidecars(location):
+            for sidecar in confine.raster_sidecars(path):
                 _open(sidecar, confined=True).close()
         with self._dataset() as dataset:
             if dataset.count == 0:
@@ -83,42 +70,77 @@ class RasterImage(FileImage, FileSource):
             _require_whole(dataset)
             self.width, self.height = dataset.width, dataset.height
             self.georeferencing = _georeferencing(dataset)
-            if not is_virtual(location) and _is_file(location):
-                self.georeferencing = with_sidecars(
-                    self.georeferencing, Path(location), options.confined
-                )
-            self.time = time_in_metadata(dataset.tags() | dataset.tags(ns="IMAGERY"))
-            self._names = _band_names(dataset)
+            if _is_file(path):
+                self.georeferencing = with_sidecars(self.georeferencing, path, options.confined)
+            tags = dataset.tags() | dataset.tags(ns="IMAGERY") | dataset.tags(ns="ENVI")
+            if tags.get("TIFFTAG_IMAGEDESCRIPTION", "").startswith("Sentinel-1"):
+                self.georeferencing = replace(self.georeferencing, may_be_mirrored=True)
+            self.time, self.written = time_in_metadata(tags), time_written(tags)
+            if self.time:
+                self.time = nominal_day(tags, location.name) or self.time
+            own = self.georeferencing
+            if not (own.geotransform or own.gcps or own.rpcs) and (
+                photo := read_photo_tags(dataset)
+            ):
+                self.georeferencing = replace(own, photo=photo)
+                self.time = time_of_photo(photo) or self.time
+            self._names, self.names_bands = _band_names(dataset), all(dataset.descriptions)
             self.format, self.strip_bytes = dataset.driver, _strip_bytes(dataset)
-        self.choose(bands)
+        self.choose([])
 
     def has(self, name: str) -> bool:
         return _find(self._names, name) is not None
 
-    def offers(self) -> list[Offer]:
+    def default_band(self, layer: str) -> str:
+        named = (at for at, name in self._names.items() if name.lower() == layer.lower())
+        if (index := next(named, 1)) != 1:
+            log.warning(
+                "%s: band 1 goes into layer %s, though band %d has that name. For that band, give "
+                "--layer %s=%s --replace; to be rid of this warning, %s=1.",
+                self.location.name, layer, index, layer, layer, layer,
+            )  # fmt: skip
+        return "1"
+
+    def stated_units(self, index: int) -> str | None:
+        """A band's units, before any --scale."""
+        with self._dataset() as dataset:
+            return stated_values(dataset, index, self.location.name).units
+
+    def band_infos(self) -> list[BandInfo]:
         with self._dataset() as dataset:
             return [
-                Offer(name=str(at), type=dtype, units=units or None, description=self._names[at])
-                for at, dtype, units in zip(self._names, dataset.dtypes, dataset.units, strict=True)
+                BandInfo(
+                    name=str(at),
+                    type=dtype,
+                    units=stated_values(dataset, at, self.location.name).units,
+                    description=self._names[at],
+                )
+                for at, dtype in zip(self._names, dataset.dtypes, strict=True)
             ]
 
     def choose(self, bands: Sequence[str] | None) -> None:
         if bands is None:
             with self._dataset() as dataset:
-                bands = [str(index) for index in _data_bands(dataset)]
+                bands = [str(index) for index in data_bands(dataset)]
         self._fields = [self.field(band) for band in bands]
         self.bands = [field.band for field in self._fields]
 
-    def field(self, name: str) -> "_RasterField":
+    def field(self, name: str) -> RasterField:
         index = _find(self._names, name)
         if index is None:
             listed = (f"{at} ({own})" if own else str(at) for at, own in self._names.items())
-            raise InputError(
-                f"it has no band {name!r}. Choose with --layer NAME=BAND from: {', '.join(listed)}."
-            )
+            fault = f"it has no band {name!r}"
+            if product := not name.isdecimal() and identify(self.location):
+                fault = (
+                    f"it is one file of {product.name}: for bands by name, give that product's "
+                    f"folder, archive or metadata file. By itself {fault}"
+                )
+            raise UnknownBandError(fault, ", ".join(listed), "BAND")
         with self._dataset() as dataset:
-            decoding = _decoding(dataset, index, self._options)
-            return _RasterField(self, decoding, _describe(dataset, decoding, self._names[index]))
+            decoding = decoding_of(dataset, index, self.location.name, self._options)
+            band = describe(dataset, decoding, self._names[index])
+        kind = ComplexRasterField if decoding.dtype.startswith("complex") else RasterField
+        return kind(self._dataset, self.location.name, decoding, band)
 
     def read(self, window: Window) -> Floats:
         values = np.empty((len(self._fields), window.height, window.width))
@@ -126,37 +148,23 @@ class RasterImage(FileImage, FileSource):
             field.read(window, band)
         return values
 
-    def read_stored(
-        self, decoding: _Decoding, window: Window
-    ) -> tuple[NDArray[Any], list[NDArray[Any]]]:
-        """A band's numbers, and its masks, which are 0 where a pixel does not count."""
-        region = rasterio.windows.Window(*window)
-        with self._dataset() as dataset:
-            try:
-                stored = dataset.read(decoding.index, window=region)
-                masks = [dataset.read(decoding.alpha, window=region)] if decoding.alpha else []
-                if decoding.masked:
-                    masks.append(dataset.read_masks(decoding.index, window=region))
-                if decoding.transparent:
-                    masks.append(~np.isin(stored, decoding.transparent))
-            except RasterioError as error:
-                cause = error.__cause__ or error
-                raise InputError(f"its pixels cannot be read ({cause}). {_DAMAGED}") from error
-        return stored, masks
-
     def digest(self) -> str:
         with self._dataset() as dataset:
-            if dataset.driver in _SELF_CONTAINED_DRIVERS and _is_file(self.location):
-                parts = [self.location]
+            if dataset.driver in _SELF_CONTAINED_DRIVERS and _is_file(self.path):
+                parts = [self.path]
                 described = ""
             else:
                 parts, described = _parts(dataset)
         # Tiles can have equal bytes and differ in their world files alone.
-        extra = described + repr(self.georeferencing.geotransform)
-        if not _is_file(self.location) and not Path(self.location).is_dir():
+        extra = with_source_urls(described, self.path) + repr(self.georeferencing.geotransform)
+        if not _is_file(self.path) and not Path(self.path).is_dir():
             # One of GDAL's names for a part of a file.
-            extra += reduce(lambda name, part: name.replace(part, ""), parts, self.location)
-        return content_digest(parts or filter(_is_file, [self.location]), extra)
+            extra += reduce(lambda name, part: name.replace(part, ""), parts, self.path)
+        return content_digest(parts or filter(_is_file, [self.path]), extra)
+
+    def files(self) -> Sequence[str]:
+        with self._dataset() as dataset:
+            return _parts(dataset)[0] or [self.path]
 
     def close(self) -> None:
         with self._lock:
@@ -169,54 +177,14 @@ class RasterImage(FileImage, FileSource):
         """A GDAL handle that no other thread is using."""
         with self._lock:
             dataset = self._idle.pop() if self._idle else None
-        if dataset is None:
-            dataset = _open(self.location, self._options.confined)
-        try:
-            yield dataset
-        finally:
-            with self._lock:
-                self._idle.append(dataset)
-
-
-class _RasterField(Field):
-    def __init__(self, image: RasterImage, decoding: _Decoding, band: Band) -> None:
-        self._image, self._decoding, self.band = image, decoding, band
-        self._warned = False
-        unscaled = (decoding.scale, decoding.offset) == (1, 0)
-        self.single_precision = unscaled and decoding.dtype == "float32"
-
-    def read(self, window: Window, out: Floats | None = None) -> Floats:
-        decoding = self._decoding
-        stored, masks = self._image.read_stored(decoding, window)
-        out = to_physical(stored, decoding.scale, decoding.offset, out)
-        if stored.dtype.kind == "f":
-            np.copyto(out, np.nan, where=np.isinf(out))
-        if decoding.nodata is not None:
-            np.copyto(out, np.nan, where=is_nodata(stored, decoding.nodata))
-        for mask in masks:
-            np.copyto(out, np.nan, where=mask == 0)
-        if stored.dtype.kind == "f" and not self._warned:
-            self._warn_of_extremes(out)
-        return out
-
-    def _warn_of_extremes(self, values: Floats) -> None:
-        for extreme in (np.fmin.reduce(values, None), np.fmax.reduce(values, None)):
-            if math.isclose(abs(extreme), SINGLE_EXTREME, rel_tol=1e-5) and not self._warned:
-                self._warned = True
-                log.warning(
-                    "%s holds %.7g, which usually marks missing pixels but is not its nodata, so "
-                    "it counts as a value. If it is fill, add --nodata %.7g --replace.",
-                    file_name(self._image.location), extreme, extreme,
-                )  # fmt: skip
-
-    def stored(self, window: Window) -> tuple[NDArray[Any], Bools]:
-        stored, masks = self._image.read_stored(self._decoding, window)
-        missing = ~np.isfinite(stored)
-        if self._decoding.nodata:
-            missing |= is_nodata(stored, self._decoding.nodata)
-        for mask in masks:
-            missing |= mask == 0
-        return stored, missing
+        with mounts.checked(self.path):
+            if dataset is None:
+                dataset = _open(self.path, self._options.confined)
+            try:
+                yield dataset
+            finally:
+                with self._lock:
+                    self._idle.append(dataset)
 
 
 def gdal_georeferencing(name: str) -> Georeferencing:
@@ -230,7 +198,7 @@ def gdal_georeferencing(name: str) -> Georeferencing:
 
 def _parts(dataset: Any, depth: int = 0) -> tuple[list[str], str]:
     """The files that hold a dataset's pixels, and what any VRTs among them say."""
-    names = [name for name in dataset.files if not name.lower().endswith(_INCIDENTAL_SIDECARS)]
+    names = [name for name in dataset.files if not is_incidental(name)]
     if dataset.driver != "VRT":
         return names, ""
     parts, described = [], without_statistics("".join(dataset.tags(ns="xml:VRT").values()))
@@ -282,7 +250,7 @@ def _require_whole(dataset: Any) -> None:
         size = dataset.width * dataset.height * sum(np.dtype(t).itemsize for t in dataset.dtypes)
         short = Path(dataset.name).stat().st_size < size + int(header.get("header_offset", 0))
         if short and header.get("file_compression", "0") == "0":
-            raise InputError(f"it ends before its last pixel. {_DAMAGED}")
+            raise InputError(f"it ends before its last pixel. {DAMAGED}")
 
 
 def _strip_bytes(dataset: Any) -> int:
@@ -310,11 +278,6 @@ def _crs(crs: Any) -> CRS | None:
     return CRS.from_wkt(crs.to_wkt(version="WKT2_2019")) if crs else None
 
 
-def _data_bands(dataset: Any) -> list[int]:
-    meanings = zip(dataset.indexes, dataset.colorinterp, strict=True)
-    return [index for index, meaning in meanings if meaning != ColorInterp.alpha] or [1]
-
-
 def _band_names(dataset: Any) -> dict[int, str]:
     described = zip(dataset.indexes, dataset.descriptions, dataset.colorinterp, strict=True)
     return {
@@ -329,58 +292,6 @@ def _find(names: dict[int, str], band: str) -> int | None:
         return int(band)
     named = (index for index, name in names.items() if name and name.lower() == band.lower())
     numbered = (index for index in names if band.lower() == f"b{index}")
-    return next(named, None) or next(numbered, None)
-
-
-def _decoding(dataset: Any, index: int, options: ReadOptions) -> _Decoding:
-    if dataset.dtypes[index - 1].startswith("complex"):
-        raise InputError(
-            f"band {index} holds complex numbers. Convert it to amplitude or phase first."
-        )
-    flags = dataset.mask_flag_enums[index - 1]
-    nodata = dataset.nodatavals[index - 1] if options.nodata is None else options.nodata
-    # rasterio drops a 64-bit integer nodata that a double cannot hold; GDAL's mask still has it.
-    by_value = flags == [MaskFlags.nodata] and nodata is not None
-    # GDAL ignores an alpha band beside a nodata value, or among more than four bands.
-    alphas = set(dataset.indexes) - set(_data_bands(dataset))
-    return _Decoding(
-        index=index,
-        dtype=dataset.dtypes[index - 1],
-        nodata=nodata,
-        scale=dataset.scales[index - 1] if options.scale is None else options.scale,
-        offset=dataset.offsets[index - 1] if options.offset is None else options.offset,
-        masked=not (MaskFlags.all_valid in flags or MaskFlags.alpha in flags or by_value),
-        alpha=max(alphas) if alphas and index not in alphas else None,
-        transparent=_transparent(dataset, index),
-    )
-
-
-def _transparent(dataset: Any, index: int) -> tuple[int, ...]:
-    """GDAL takes a PNG's transparent colour for nodata only where there is just one."""
-    if dataset.driver != "PNG" or dataset.colorinterp[index - 1] != ColorInterp.palette:
-        return ()
-    return tuple(entry for entry, colour in dataset.colormap(index).items() if colour[3] == 0)
-
-
-def _describe(dataset: Any, decoding: _Decoding, name: str) -> Band:
-    index, nodata = decoding.index, decoding.nodata
-    paletted = dataset.colorinterp[index - 1] == ColorInterp.palette
-    try:
-        colours = dataset.colormap(index) if paletted else {}
-    except ValueError:
-        colours = {}
-    names = class_names(dataset, index) if (decoding.scale, decoding.offset) == (1, 0) else {}
-    return Band(
-        key=str(index),
-        name=name,
-        units=dataset.units[index - 1] or None,
-        categorical=bool(colours or names),
-        class_names=names,
-        colours=colours,
-        reading={
-            "nodata": nodata if nodata is None or math.isfinite(nodata) else str(nodata),
-            "scale": decoding.scale,
-            "offset": decoding.offset,
-        },
-        zero_may_be_fill=nodata is None and not decoding.masked and decoding.alpha is None,
-    )
+    # A copy of one field of MODIS answers to the names that the field does.
+    common = (index for index, name in names.items() if answers_to(name, band.lower()))
+    return next(named, None) or next(numbered, None) or next(common, None)

@@ -8,24 +8,26 @@ from pyproj.exceptions import CRSError
 
 from refgrid.core.errors import InputError
 from refgrid.read.files import confine
+from refgrid.read.files.download import placing_endings, with_local_sidecars
+from refgrid.read.files.sidecars import world_file_endings
 from refgrid.read.source import Georeferencing
 from refgrid.read.text.encoding import read_text
 
-_SPELLINGS = ((".jpg", ".jpeg"), (".tif", ".tiff"))
 
-
-def with_sidecars(own: Georeferencing, image: Path, confined: bool) -> Georeferencing:
+def with_sidecars(own: Georeferencing, path: str, confined: bool) -> Georeferencing:
     """What the file says, with a missing geotransform or CRS taken from beside it."""
-    if own.gcps or own.rpcs:
+    if own.gcps or own.rpcs or (own.crs and own.geotransform and own.geotransform[0]):
         return own
+    with with_local_sidecars(path, placing_endings(path)) as image:
+        return _completed(own, image, confined)
+
+
+def _completed(own: Georeferencing, image: Path, confined: bool) -> Georeferencing:
     suffix = image.suffix.lower()
     # GDAL reads a first line that starts with a byte-order mark as 0.
     if own.geotransform is None or own.geotransform[0] == 0:
-        spellings = next((names for names in _SPELLINGS if suffix in names), (suffix,))
-        endings = [".wld", f"{suffix}.wld", *(f"{name}w" for name in spellings)]
-        endings += [f"{name[:2]}{name[-1:]}w" for name in spellings]
-        if world := _beside(image, endings, confined):
-            own = replace(own, geotransform=_geotransform(world))
+        world = _beside(image, world_file_endings(image.name), confined)
+        own = replace(own, geotransform=_geotransform(world)) if world else own
     if own.geotransform and own.crs is None:
         prj = _beside(image, [".prj", f"{suffix}.prj"], confined)
         return replace(own, crs=_crs(prj)) if prj else own

@@ -1,31 +1,32 @@
 """Reads exterior orientation: tables of angles, and the shots of an OpenSfM reconstruction."""
 
-import logging
 import math
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
-from pathlib import Path, PureWindowsPath
+from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from pyproj import CRS, Transformer
 
-from refgrid.adjust.fitting_plane import convert
 from refgrid.core.arrays import Floats
+from refgrid.core.crs import WGS84, convert
 from refgrid.core.errors import InputError
+from refgrid.core.logs import get_logger
+from refgrid.core.sphere import wrap
 from refgrid.place.sensors.frame_camera import (
     rotation_from_attitude,
     rotation_from_opk,
     rotation_from_vector,
 )
-from refgrid.place.sensors.rpc import WGS84
 from refgrid.read.gcps.context import Reading, declared_crs
 from refgrid.read.orientation.interior import read_json
+from refgrid.read.text.column_units import LengthUnits, degrees_in_unit
 from refgrid.read.text.delimited import Table, bare_rows, find_table
-from refgrid.read.text.encoding import read_text
+from refgrid.read.text.encoding import named_file, read_text
 
-log = logging.getLogger(__name__)
+log = get_logger(__name__)
 
 _COLUMNS = {
     "filename": (
@@ -55,18 +56,18 @@ _COLUMNS = {
 _OPK, _ATTITUDE = ("omega", "phi", "kappa"), ("roll", "pitch", "yaw")
 _TO_ECEF = Transformer.from_pipeline("+proj=cart +ellps=WGS84")
 _BARE_COLUMNS = ("filename", "x", "y", "z", *_OPK, "camera")
-_ANGLE_UNIT = re.compile(r"(?:omega|roll)\s*[(\[]\s*(rad|gon|grad(?!\s*[)\]]))", re.IGNORECASE)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Pose:
     """Where a camera stood and how it was turned. `matrix` is that of a `Camera`."""
 
-    centre: Floats  # x, y, z in the units of `crs`
+    centre: Floats  # x, y, z in `units`
     matrix: Floats
     crs: CRS | None  # None where the file names none
     camera: str = ""
     true_north: bool = False  # whether the turn is from the meridian, not from a map's axes
+    units: LengthUnits = field(default_factory=LengthUnits)
 
 
 def holds_shots(path: Path) -> bool:
@@ -97,8 +98,8 @@ def _find(names: Sequence[str], image: str | None) -> int:
         if len(names) > 1:
             raise InputError(f"it orients {len(names)} images. Name the image.")
         return 0
-    own = PureWindowsPath(image)
-    files = [PureWindowsPath(name) for name in names]
+    own = named_file(image)
+    files = [named_file(name) for name in names]
     for found in (
         [file.name == own.name for file in files],
         [file.name.lower() in (own.name.lower(), own.stem.lower()) for file in files],
@@ -145,18 +146,23 @@ def _row(text: str, path: Path, image: str | None, crs: CRS | None) -> Pose:
         if crs is None and path.with_suffix(".prj").is_file():
             crs = declared_crs(read_text(path.with_suffix(".prj")).strip(), Reading())
     else:
-        x, y = number("longitude", angles=True), number("latitude", angles=True)
+        x, y = (
+            number(name, angles=True) * (degrees_in_unit(table, name) or 1)
+            for name in ("longitude", "latitude")
+        )
         crs = crs if crs and crs.is_geographic else WGS84
-    unit = _ANGLE_UNIT.search(text[:10_000])
-    degrees = 1.0 if unit is None else math.degrees(1) if unit[1].lower() == "rad" else 0.9
     has_opk = all(name in table for name in _OPK)
-    angles = [number(name) * degrees for name in (_OPK if has_opk else _ATTITUDE)]
+    turns = _OPK if has_opk else _ATTITUDE
+    # A unit that is given for one angle alone is meant for all three.
+    degrees = next(filter(None, (degrees_in_unit(table, name) for name in turns)), 1.0)
+    angles = [number(name) * degrees for name in turns]
     return Pose(
         centre=np.array([x, y, number("z")]),
         matrix=rotation_from_opk(*angles) if has_opk else rotation_from_attitude(*angles),
         crs=crs,
         camera=table.texts("camera")[index] if "camera" in table else "",
         true_north=not has_opk,
+        units=LengthUnits.of(table, "x", "z"),
     )
 
 
@@ -212,7 +218,7 @@ def _odm_offset(path: Path, origin: Floats, crs: CRS | None) -> tuple[CRS, Float
         if (place / "coords.txt").is_file():
             return _read_coords(place / "coords.txt", crs)
     if crs is None and path.with_suffix(".topocentric.json").is_file():
-        crs = _utm(int((origin[0] + 180) % 360 // 6) + 1, origin[1] >= 0)
+        crs = _utm(int((wrap(origin[0]) + 180) // 6) + 1, origin[1] >= 0)
         log.warning(
             "%s is OpenDroneMap's, but its odm_georeferencing/coords.txt is not found, so it may "
             "lie a metre or so off. Use reconstruction.topocentric.json.", path.name,

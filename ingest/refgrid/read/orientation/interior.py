@@ -1,7 +1,6 @@
 """Reads interior orientation: Orthority's YAML, and the cameras of OpenSfM and OpenDroneMap."""
 
 import json
-import logging
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -10,11 +9,12 @@ from pathlib import Path
 from typing import Any
 
 from refgrid.core.errors import InputError
+from refgrid.core.logs import get_logger
 from refgrid.core.numbers import parse_number
 from refgrid.place.sensors.distortion import Lens
 from refgrid.read.text.encoding import LARGEST_TEXT, read_text
 
-log = logging.getLogger(__name__)
+log = get_logger(__name__)
 
 LARGEST_RECONSTRUCTION = 1 << 30  # bytes
 _LARGEST_YAML = 1 << 20  # characters

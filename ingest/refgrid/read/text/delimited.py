@@ -1,10 +1,9 @@
 """Finds the header, the separator and the decimal mark of a table in text."""
 
-import csv
 import itertools
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +11,7 @@ import numpy as np
 from refgrid.core.arrays import Floats
 from refgrid.core.errors import InputError
 from refgrid.core.numbers import decimal_mark, doubtful_mark, parse_angle, parse_number
+from refgrid.read.text.cells import is_comment, is_error_value, is_value, split_cells
 
 Row = tuple[int, list[str]]  # a line's number, and its cells
 
@@ -28,6 +28,7 @@ class Table:
     columns: Mapping[str, int]
     rows: Sequence[Row]
     separator: str = " "
+    units: Mapping[str, str] = field(default_factory=dict)  # as the header has them in brackets
 
     def __contains__(self, name: str) -> bool:
         return name in self.columns
@@ -35,6 +36,13 @@ class Table:
     def texts(self, name: str) -> list[str]:
         index = self.columns[name]
         return [cells[index] if index < len(cells) else "" for _, cells in self.rows]
+
+    def words(self, name: str) -> list[str]:
+        """`texts` of a column that decides whether a row counts, so an error value will not do."""
+        for (line, _), text in zip(self.rows, self.texts(name), strict=True):
+            if is_error_value(text):
+                raise InputError(f"line {line}: {name} is {text!r}. Mend or remove that line.")
+        return self.texts(name)
 
     def numbers(self, name: str, *, optional: bool = False, angles: bool = False) -> Floats:
         """A column's values. `optional` reads blanks as NaN; `angles` also takes 53°34'12"N."""
@@ -82,7 +90,7 @@ def find_table(
     """
     for number, line in itertools.islice(_lines(text), _HEADER_WITHIN):
         for separator in _SEPARATORS:
-            header = _split(_without_units(line.lstrip("#/ "), separator), separator)
+            header = split_cells(_without_units(line.lstrip("#/ "), separator), separator)
             keys = [re.sub(r"[\W_]", "", cell.lower()) for cell in header]
             found = {name: [s for s in spellings if s in keys] for name, spellings in names.items()}
             spelled = {name: spellings[0] for name, spellings in found.items() if spellings}
@@ -95,7 +103,8 @@ def find_table(
             if separator == "\t":
                 keys, rows = _without_padding(keys, rows)
             _require_width(rows, len(keys), separator)
-            return Table({name: keys.index(key) for name, key in spelled.items()}, rows, separator)
+            columns = {name: keys.index(key) for name, key in spelled.items()}
+            return Table(columns, rows, separator, _units(line, spelled))
     return None
 
 
@@ -105,10 +114,12 @@ def bare_rows(text: str, numbers: int) -> tuple[list[Row], str]:
     `Table({"x": 0, "y": 1}, *bare_rows(text, 2))` names the columns.
     """
     for number, line in itertools.islice(_lines(text), _HEADER_WITHIN):
-        for separator in "" if _is_comment(line) else "\t; ,|:":
-            cells = _split(line, separator)
+        for separator in "\t; ,|:":
+            if is_comment(line, separator):
+                continue
+            cells = split_cells(line, separator)
             loose_commas = separator == " " and any(cell.endswith(",") for cell in cells)
-            if not loose_commas and sum(parse_number(c) is not None for c in cells) >= numbers:
+            if not loose_commas and sum(map(is_value, cells)) >= numbers:
                 return _rows(text, separator, after=number - 1), separator
     return [], " "
 
@@ -117,38 +128,36 @@ def _lines(text: str) -> Iterator[tuple[int, str]]:
     return ((number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip())
 
 
-def _is_comment(line: str) -> bool:
-    return line.lstrip(' "').startswith(("#", "//"))
+def _units(header: str, spelled: Mapping[str, str]) -> dict[str, str]:
+    """What stands in brackets after each name: "ft" for "Height (ft)"."""
+    units = {}
+    for name, key in spelled.items():
+        letters = r"[\W_]*".join(key)
+        if found := re.search(rf"(?<![^\W_]){letters}[ _]*[(\[] *([^)\]]*)", header, re.IGNORECASE):
+            units[name] = found[1].strip().lower()
+    return units
 
 
 def _without_units(header: str, separator: str) -> str:
     return re.sub(r"\([^)]*\)|\[[^]]*\]", "", header) if separator in header else ""
 
 
-def _split(line: str, separator: str) -> list[str]:
-    if separator == " ":
-        line = line.replace("\t", " ").strip()
-    try:
-        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
-    except csv.Error:
-        cells = [line]
-    return [cell.strip() for cell in cells]
-
-
 def _rows(text: str, separator: str, after: int) -> list[Row]:
     rows = []
-    lines = (item for item in _lines(text) if item[0] > after and not _is_comment(item[1]))
+    lines = (
+        item for item in _lines(text) if item[0] > after and not is_comment(item[1], separator)
+    )
     for number, line in lines:
         # A quoted cell may hold line breaks.
         while re.search(rf'(^|[{re.escape(separator)}])"(?:[^"]|"")*$', line) and (
             line.count('"') % 2 and len(line) < 10_000 and (more := next(lines, None))
         ):
             line += " " + more[1]
-        cells = _split(line, separator)
+        cells = split_cells(line, separator)
         while cells and not cells[-1]:
             cells.pop()
         # Units, a repeated header and a closing remark hold no numbers.
-        if any(parse_number(c) is not None for c in cells) and not _SUMMARY.fullmatch(cells[0]):
+        if any(map(is_value, cells)) and not _SUMMARY.fullmatch(cells[0]):
             rows.append((number, cells))
     return rows
 

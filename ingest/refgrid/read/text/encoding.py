@@ -2,7 +2,8 @@
 
 import codecs
 import re
-from pathlib import Path
+import unicodedata
+from pathlib import Path, PureWindowsPath
 
 from refgrid.core.errors import InputError
 
@@ -39,6 +40,11 @@ def read_text(path: str | Path) -> str:
     if "\0" in text:
         raise InputError("it is not a text file. Check that it is the right file.")
     return re.sub(r"\r*\n|\r", "\n", text).replace("\u00a0", " ")
+
+
+def named_file(name: str) -> PureWindowsPath:
+    """A file's name as a table has it, to compare with others. macOS stores accents apart."""
+    return PureWindowsPath(unicodedata.normalize("NFC", name))
 
 
 def _decode(data: bytes) -> str:

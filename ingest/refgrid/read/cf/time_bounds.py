@@ -1,0 +1,35 @@
+"""Dates a mean over an interval by a time within that interval."""
+
+import numpy as np
+
+from refgrid.read.cf import dates
+from refgrid.read.cf.dataset import Dataset, Variable
+from refgrid.read.cf.dates import Date, is_time
+
+
+def dates_within_bounds(contents: Dataset, time: Variable) -> list[Date]:
+    """Models stamp a mean with the end of its interval, which is already the next month."""
+    found = dates.read_dates(time)
+    usual = (v for ending in ("bnds", "bounds") for v in contents.named(f"{time.path}_{ending}"))
+    seasons = contents.referred(time, "climatology")
+    bounds = next(iter([*seasons, *contents.referred(time, "bounds"), *usual]), None)
+    if not (bounds and bounds.is_numeric and is_time(time) and bounds.size == 2 * len(found)):
+        return found
+    counts = dates.read_counts(bounds)
+    is_transposed = bounds.dimensions[1:] == time.dimensions != ()
+    pairs = np.sort(counts.reshape(2, -1).T if is_transposed else counts.reshape(-1, 2))
+    stated = bounds if is_time(bounds) and bounds.units != time.units else time
+    ends = dates.as_dates(stated, pairs[:, 1])
+    last = [n for n, end in enumerate(ends) if end and dates.label(end) == dates.label(found[n])]
+    starts = dates.as_dates(stated, pairs[last, 0])
+    middles = dates.as_dates(stated, pairs[last].astype(np.float64).mean(axis=1))
+    overlap = len(pairs) > 1 and bool(np.all(pairs[1:, 0] < pairs[:-1, 1]))
+    for n, start, middle in zip(last, starts, middles, strict=True):
+        if start and (seasons or overlap) and (years := (ends[n] - start).days // 366):
+            # The middle of thirty Januaries is in July: take that of the last one.
+            start = dates.months_after(start, 12 * years)
+            if (later := dates.months_after(start, 12)) < ends[n]:
+                start = later
+            middle = start + (ends[n] - start) / 2
+        found[n] = middle or found[n]
+    return found

@@ -1,0 +1,40 @@
+"""Refuses an image whose declared size would keep a command running without end."""
+
+from collections.abc import Iterable
+from itertools import accumulate
+from pathlib import Path
+
+from refgrid.core.errors import InputError
+from refgrid.read.files import vsi
+from refgrid.read.source import Source
+
+MAX_PIXELS = 10**12
+# A larger image must have the bytes to show for it. Deflate packs at most 1,032 pixels into one.
+MAX_UNCHECKED_PIXELS = 4 * 10**9
+MAX_PIXELS_PER_BYTE = 10**4
+
+
+def require_readable_size(source: Source) -> None:
+    """Call it before every pixel is read. A DEM, which is read in part, may be of any size."""
+    image = max(source.images, key=lambda image: image.width * image.height)
+    pixels = image.width * image.height
+    size = f"it declares {image.width:,} x {image.height:,} pixels ({pixels:.1e})"
+    if pixels > MAX_PIXELS:
+        raise InputError(f"{size}, and the limit is {MAX_PIXELS:.0e}. Cut out the part you need.")
+    if pixels > MAX_UNCHECKED_PIXELS and (files := source.files()):
+        totals = accumulate(_sizes(files))
+        if not any(total * MAX_PIXELS_PER_BYTE >= pixels for total in totals):
+            raise InputError(
+                f"{size}, and the limit is {MAX_UNCHECKED_PIXELS:.0e} for a file with less than a "
+                f"byte for every {MAX_PIXELS_PER_BYTE:,} of them. Check that it is whole, or cut "
+                "out the part you need."
+            )
+
+
+def _sizes(files: Iterable[str]) -> Iterable[int]:
+    for file in files:
+        if vsi.is_virtual(file):
+            yield vsi.length(file)
+        else:
+            parts = Path(file).rglob("*") if Path(file).is_dir() else [Path(file)]
+            yield from (part.stat().st_size for part in parts if part.is_file())

@@ -1,0 +1,112 @@
+"""What dates a scene, and in which order."""
+
+import pytest
+
+from refgrid.core.errors import UsageError
+from refgrid.read.acquisition_time import parse_dating, scene_time, time_in_metadata, time_written
+from refgrid.read.files.locations import Location
+
+
+def dated(path, yearly=False, given=None, observed=None, written=None):
+    given, observed, written = (text and parse_dating(text) for text in (given, observed, written))
+    found = scene_time(
+        given, observed and observed.time, Location.of(path), written and written.time, yearly
+    )
+    return found and f"{found} {found.source}"
+
+
+def test_the_order_of_trust():
+    clues = {"given": "2001", "observed": "2002-02-02T02:02", "written": "2005-05-05"}
+    path = "/2004-04-04/a_20030303.tif"
+    assert dated(path, **clues) == "2001 option"
+    del clues["given"]
+    assert dated(path, **clues) == "2002-02-02 02:02:00 metadata"
+    del clues["observed"]
+    assert dated(path, **clues) == "2003-03-03 name"
+    assert dated("/2004-04-04/a.tif", **clues) == "2004-04-04 folder"
+    assert dated("/in/a.tif", **clues) == "2005-05-05 file"
+    assert dated("/in/a.tif") is None
+
+
+@pytest.mark.parametrize(
+    ("path", "expected"),
+    [
+        ("/2020-01-01/S2A_32UNC_20240605_0_L2A/B04.tif", "2024-06-05 folder"),
+        ("/S2A_MSIL2A_20240605T103021.SAFE/IMG_DATA/R10m/B04.jp2", "2024-06-05 10:30:21 folder"),
+        ("/tiles/32/U/NC/2024/6/5/0/B04.jp2", "2024-06-05 folder"),
+        ("/year=2024/month=06/day=05/a.tif", "2024-06-05 folder"),
+        ("/MOD09/2024/157/a.tif", "2024-06-05 folder"),
+        ("/2024/06/a.tif", "2024-06 folder"),
+        ("/2024/06/05/rain_2024-06.tif", "2024-06-05 folder"),
+        ("/2025-01-02/rain_2024-06.tif", "2024-06 name"),
+        ("/in/pass_20240605.zip/B04.tif", "2024-06-05 folder"),
+        ("https://example.org/20240605/B04.tif?se=2030-01-01", "2024-06-05 folder"),
+        ("/HLS.L30.T06WVS.2024120T211159.v2.0.B04.tif", "2024-04-29 21:11:59 name"),
+        ("/2025-01-02/rain_05Jun2024.tif", "2024-06-05 name"),
+        ("/in/rain_2024-JUN-05.tif", "2024-06-05 name"),
+        ("/June 5, 2024/a.tif", "2024-06-05 folder"),
+        ("/in/ortho 05.06.2024.tif", "2024-06-05 name"),
+        ("/in/rain_2024-6-5.tif", "2024-06-05 name"),
+        ("/in/eta_y2024m06d05.tif", "2024-06-05 name"),
+        ("/in/t_2024M06.tif", "2024-06 name"),
+        ("/in/order_20123456_2024-06-05.tif", "2024-06-05 name"),
+        ("/in/rain_05-06-2024.tif", None),
+        ("/in/cape_may_2019_30m.tif", None),
+        ("/2024/a.tif", None),
+        ("/tiles/12/2047/13/a.png", None),
+        ("/in/nlcd2011.tif", None),
+    ],
+)
+def test_dates_in_paths(path, expected):
+    assert dated(path) == expected
+
+
+@pytest.mark.parametrize(
+    ("path", "year"),
+    [
+        ("/nlcd2011.tif", "2011"),
+        ("/clc2018_v2020_20u1.tif", "2018"),
+        ("/U2018_CLC2012_V2020_20u1.tif", "2018"),
+        ("/GHS_POP_E2020_GLOBE_R2023A_54009_1000_V1_0.tif", "2020"),
+        ("/nlcd_2011_land_cover_l48_20210604.img", "2011"),
+        ("/ESA_WorldCover_10m_2021_v200_N00E000_Map.tif", "2021"),
+        ("/2015/cover.tif", "2015"),
+        ("/dem_2000m.tif", None),
+        ("/IMG_2011.JPG", None),
+        ("/view_1920x1080.png", None),
+        ("/map_epsg2056.tif", None),
+        ("/tile_12019.tif", None),
+    ],
+)
+def test_a_lone_year_serves_a_yearly_layer(path, year):
+    assert (dated(path, yearly=True) or "none")[:4] == (year or "none")
+
+
+@pytest.mark.parametrize(
+    ("tags", "expected"),
+    [
+        ({"SENSING_TIME": "2024-04-29T21:11:59.7Z; 2024-04-29T21:12:23Z"}, "2024-04-29T21:12:11"),
+        ({"RANGEBEGINNINGDATE": "2019-12-02", "RANGEBEGINNINGTIME": "00:05"}, "2019-12-02T00:05"),
+        ({"NC_GLOBAL#time_coverage_start": "20190821T174811Z"}, "2019-08-21T17:48:11"),
+        ({"NITF_IDATIM": "20190821174811"}, "2019-08-21T17:48:11"),
+        (
+            {"EXIF_DateTimeOriginal": "2020:01:01 00:30:00", "EXIF_OffsetTimeOriginal": "+02:00"},
+            "2019-12-31T22:30",
+        ),
+        ({"ACQUISITIONDATETIME": "1970-01-01 00:00:00", "DATE": "2020-03-04"}, "2020-03-04T00"),
+    ],
+)
+def test_times_in_tags(tags, expected):
+    assert time_in_metadata(tags).isoformat().startswith(expected)
+
+
+def test_a_tag_of_writing_is_no_time_of_observation():
+    tags = {"TIFFTAG_DATETIME": "2023:11:05 09:00:00"}
+    assert time_in_metadata(tags) is None
+    assert time_written(tags).isoformat() == "2023-11-05T09:00:00+00:00"
+
+
+@pytest.mark.parametrize("text", ["2011-13", "11", "05/06/2011", "0000", ""])
+def test_what_is_no_date(text):
+    with pytest.raises(UsageError, match="not a date"):
+        parse_dating(text)
