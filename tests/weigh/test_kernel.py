@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 import shapely
 
-from refgrid.weigh.overlap import Plane, cut
+from refgrid.weigh.overlap import CellPlane, cut
 from refgrid.weigh.sums import sum_pieces
 from tests.support.overlap_oracle import overlaps
 
-PLANE = Plane(lines=12, columns=12)
-GLOBE = Plane(lines=18, columns=36, period=36, poles=(0, 18))
+PLANE = CellPlane(lines=12, columns=12)
+GLOBE = CellPlane(lines=18, columns=36, period=36, poles=(0, 18))
 
 
 def shares(quads, plane=PLANE, overlap="exact"):
@@ -127,6 +127,6 @@ def test_a_pixel_with_a_lost_corner_is_counted_as_unplaced():
 
 def test_a_pixel_larger_than_the_buffer_reaches_every_cell():
     u, v = np.meshgrid([0.0, 700.0], [0.0, 700.0])
-    (pieces,) = cut(u, v, np.ones((1, 1), bool), Plane(lines=700, columns=700))
+    (pieces,) = cut(u, v, np.ones((1, 1), bool), CellPlane(lines=700, columns=700))
     assert len(pieces.shares) == 700**2
     assert pieces.shares.sum() == pytest.approx(1)

@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from refgrid.core.arrays import Floats
 
-EXACT, SEPARABLE, CENTRE = range(3)
+EXACT, SEPARABLE = range(2)  # indexes into `OVERLAPS`; any other method takes the centre
 # Each piece has four items in `places`: it is `count` pixels in a row, from `pixel`, in one cell.
 PIXEL, COUNT, LINE, COLUMN = range(4)
 # The items of `frame`, which describes the plane.

@@ -26,8 +26,9 @@ def span(a: float, b: float, c: float, d: float) -> tuple[float, float]:
 
 def _positive_part(a: float, b: float) -> tuple[float, float]:
     """The mean of max(t, 0) as t runs from a to b, as a numerator and a denominator."""
-    positive = max(a, 0.0) + max(b, 0.0)
-    return positive * positive, 2 * (abs(a) + abs(b)) + 1e-60
+    length = abs(a) + abs(b)
+    twice_positive = length + (a + b)
+    return twice_positive * twice_positive, 8 * length + 1e-60
 
 
 def mean_positive(a: float, b: float) -> float:
@@ -46,6 +47,13 @@ def area_beyond(
     first = n0 * (v1 - v0) * d1 + n1 * (v2 - v1) * d0
     second = n2 * (v3 - v2) * d3 + n3 * (v0 - v3) * d2
     return (first * (d2 * d3) + second * (d0 * d1)) / ((d0 * d1) * (d2 * d3))
+
+
+def edge_in_quadrant(ua: float, va: float, ub: float, vb: float) -> float:
+    """One edge's term of a polygon's signed area where u > 0 and v > 0."""
+    crossing = ua + (ub - ua) * va / (va - vb) if va * vb < 0 else (ua if va >= 0 else ub)
+    ua, ub = ua if va >= 0 else crossing, ub if vb >= 0 else crossing
+    return mean_positive(ua, ub) * (max(vb, 0.0) - max(va, 0.0))
 
 
 def stand_in(

@@ -1,6 +1,6 @@
 """Cuts rows of pixels into the pieces that lie in each cell. Cells are unit squares.
 
-Most pixels lie in one cell or cross one edge, and are sorted and cut by vector loops.
+Most pixels lie in one cell or cross one edge, and are classified and cut by vector loops.
 """
 
 import numpy as np
@@ -21,11 +21,12 @@ from refgrid.weigh.buffers import (
     Places,
     put_piece,
 )
-from refgrid.weigh.geometry import area_beyond, mean_positive, snapped, span, stand_in, turn
-from refgrid.weigh.polygon import DENSITY, cut_any, mean_density
+from refgrid.weigh.density import FITTED_LINE, mean_density
+from refgrid.weigh.geometry import area_beyond, edge_in_quadrant, snapped, span, stand_in, turn
+from refgrid.weigh.polygon import DENSITY, cut_any
 
 # Kinds of pixel. _SAME_CELL is inside the cell of the one before; _CORNER lies in 2 by 2 cells.
-_DEAD, _OTHER, _INSIDE, _SAME_CELL, _CORNER, _EAST, _SOUTH = range(7)
+_SKIPPED, _OTHER, _INSIDE, _SAME_CELL, _CORNER, _EAST, _SOUTH = range(7)
 
 
 @native
@@ -43,21 +44,26 @@ def cut_pixels(
     areas: Floats,
     ring: Floats,
     corners: Floats,
-    notes: Floats,
+    extents: Floats,
     cells: Places,
 ) -> tuple[int, int, int]:
     """Cut the live pixels from `start` on, until they end or the next one does not fit.
 
     Returns the next pixel, the number of pieces, and the number of live pixels with no place.
     A piece's share is of its pixel; `areas` gets each pixel's area in cells. Unless `weights` is
-    empty, it gets each piece's share of its cell's ground. The rest is scratch: `ring` is 7 by 8,
-    `corners` 8 by the width + 1, `notes` 5 by the width, and `cells` 4 by the width.
+    empty, it gets each piece's share of its cell's ground. The rest is scratch:
+
+    - `ring`, 7 by 8: the pixel at hand, as `refgrid.weigh.polygon` describes.
+    - `corners`, 8 by the width + 1: a row's snapped corners, with u in rows 0-3 and v in 4-7.
+    - `extents`, 5 by the width: each pixel's share beyond the edge that it crosses, then the west,
+      east, north and south of its `stand_in`.
+    - `cells`, 4 by the width: each pixel's kind, line and column, and its kind taken alone.
     """
     height, width = live.shape
     by_area = len(weights) > 0
-    kinds, lines, columns, beyond = cells[0], cells[1], cells[2], notes[0]
+    kinds, lines, columns, beyond = cells[0], cells[1], cells[2], extents[0]
     count = unplaced = 0
-    ring[DENSITY, 3] = np.nan
+    ring[DENSITY, FITTED_LINE] = np.nan
 
     for row in range(start // width, height):
         if own_corners:
@@ -76,7 +82,9 @@ def cut_pixels(
             v0, v3 = corners[4 + (row & 1)], corners[4 + (~row & 1)]
             u1, u2, v1, v2 = u0[1:], u3[1:], v0[1:], v3[1:]
         row_areas = areas[row * width : (row + 1) * width]
-        _sort_row(u0, u1, u2, u3, v0, v1, v2, v3, live[row], method, frame, row_areas, notes, cells)
+        _classify(
+            u0, u1, u2, u3, v0, v1, v2, v3, live[row], method, frame, row_areas, extents, cells
+        )
 
         column = max(start - row * width, 0)
         while column < width:
@@ -95,7 +103,7 @@ def cut_pixels(
             if count + 4 > len(shares):
                 return pixel, count, unplaced
             at, column = column, column + 1
-            if kind == _DEAD:
+            if kind == _SKIPPED:
                 continue
             ring[0, 0], ring[0, 1], ring[0, 2], ring[0, 3] = u0[at], u1[at], u2[at], u3[at]
             ring[1, 0], ring[1, 1], ring[1, 2], ring[1, 3] = v0[at], v1[at], v2[at], v3[at]
@@ -105,7 +113,9 @@ def cut_pixels(
                 north, south = span(ring[1, 0], ring[1, 1], ring[1, 2], ring[1, 3])
                 put_piece(places, shares, count, pixel, line, cell, 1.0)
                 if by_area:
-                    weights[count] = areas[pixel] * mean_density(ring, frame, line, north, south)
+                    weights[count] = areas[pixel] * mean_density(
+                        ring[DENSITY], frame, line, north, south
+                    )
                 count += 1
             else:
                 after = -1
@@ -146,7 +156,7 @@ def _cut_simple(
             line, cell = line + (kind == _SOUTH), cell + (kind == _EAST)
             put_piece(places, shares, count + 1, first_pixel + first, line, cell, share)
             count += 2
-        elif kind != _DEAD:
+        elif kind != _SKIPPED:
             while column < end and kinds[column] == _SAME_CELL:
                 column += np.uint64(1)
             put_piece(places, shares, count, first_pixel + first, line, cell, 1.0)
@@ -155,17 +165,17 @@ def _cut_simple(
     return int(np.int64(column)), count
 
 
-def _sort_row(
+def _classify(
     u0: Floats, u1: Floats, u2: Floats, u3: Floats, v0: Floats, v1: Floats, v2: Floats, v3: Floats,
-    live: Bools, method: int, frame: Floats, areas: Floats, notes: Floats, cells: Places,
+    live: Bools, method: int, frame: Floats, areas: Floats, extents: Floats, cells: Places,
 ) -> None:  # fmt: skip
     """Find each pixel's area and kind. These loops have no branches, so they run as vectors."""
     for i in range(len(live)):
         areas[i] = abs((u2[i] - u0[i]) * (v3[i] - v1[i]) - (u3[i] - u1[i]) * (v2[i] - v0[i])) / 2
     if method == EXACT:
-        _find_kinds(u0, u1, u2, u3, v0, v1, v2, v3, frame, notes[0], cells)
+        _find_kinds(u0, u1, u2, u3, v0, v1, v2, v3, frame, extents[0], cells)
     else:
-        west, east, north, south = notes[1], notes[2], notes[3], notes[4]
+        west, east, north, south = extents[1], extents[2], extents[3], extents[4]
         snap, seam = frame[SNAP], frame[PERIOD] / 2 if frame[JOINS] else np.inf
         for i in range(len(live)):
             low, high = span(u0[i], u1[i], u2[i], u3[i])
@@ -173,11 +183,11 @@ def _sort_row(
                 u0[i], u1[i], u2[i], u3[i], v0[i], v1[i], v2[i], v3[i], method, snap
             )
             west[i] = west[i] if high - low < seam else np.nan
-        _find_kinds(west, east, east, west, north, north, south, south, frame, notes[0], cells)
+        _find_kinds(west, east, east, west, north, north, south, south, frame, extents[0], cells)
     kinds, lines, columns, own = cells[0], cells[1], cells[2], cells[3]
     for i in range(len(live)):
         kind, has_area = own[i], areas[i] > 0
-        own[i] = (kind if has_area else _OTHER) * live[i]  # _DEAD is 0
+        own[i] = (kind if has_area else _OTHER) * live[i]  # _SKIPPED is 0
     kinds[0] = own[0]
     for i in range(len(live) - 1):
         kind = own[i + 1]
@@ -237,9 +247,7 @@ def _cut_in_four(
     for i in range(4):
         ua, va = u[i] - cell - 1, v[i] - line - 1
         ub, vb = u[(i + 1) & 3] - cell - 1, v[(i + 1) & 3] - line - 1
-        crossing = ua + (ub - ua) * va / (va - vb) if va * vb < 0 else (ua if va >= 0 else ub)
-        ua, ub = ua if va >= 0 else crossing, ub if vb >= 0 else crossing
-        both += mean_positive(ua, ub) * (max(vb, 0.0) - max(va, 0.0)) / signed
+        both += edge_in_quadrant(ua, va, ub, vb) / signed
     for i, share in enumerate((1 - east - south + both, east - both, south - both, both)):
         put_piece(places, shares, count, pixel, line + (i >> 1), cell + (i & 1), share)
         count += share > SLIVER

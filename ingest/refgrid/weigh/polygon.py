@@ -1,17 +1,17 @@
 """Cuts a pixel of any size and place: over many cells, across the seam, or at a pole.
 
-Its corners are in rows 0 (u) and 1 (v) of `ring`, an array of 7 by 8.
+`ring` has 7 rows, and a column for each vertex and one more. Rows 0 and 1 hold the vertices' u and
+v. Rows 2 to 5 hold the edges cut to the line at hand: u at both ends, then v at both ends.
 """
 
-import math
 from typing import Any
 
 import numpy as np
 
-from refgrid.core.arrays import Floats
+from refgrid.core.arrays import Floats, Ints
+from refgrid.core.jit import native
 from refgrid.weigh.buffers import (
     COLUMNS,
-    ECCENTRICITY2,
     EXACT,
     JOINS,
     LINES,
@@ -24,10 +24,34 @@ from refgrid.weigh.buffers import (
     Places,
     put_piece,
 )
+from refgrid.weigh.density import FITTED_LINE, edge_ground, fit_density, mean_density
 from refgrid.weigh.geometry import mean_positive, snapped, span, stand_in, turn
 
-DENSITY = 6  # the row of `ring` that keeps a line's density, and then the line
-_GAUSS = 0.5 / math.sqrt(3)
+DENSITY = 6  # the row of `ring` that is the `fit` of `refgrid.weigh.density`
+
+
+@native
+def cut_rings(
+    u: Floats, v: Floats, starts: Ints, areas: Floats, start: int, frame: Floats,
+    places: Places, shares: Floats, weights: Floats, ring: Floats,
+) -> tuple[int, int]:  # fmt: skip
+    """Cut closed rings from `start` on, until they end or the next one does not fit.
+
+    Returns the next ring and the number of pieces. A piece's pixel is the index of its ring.
+    """
+    count = 0
+    ring[DENSITY, FITTED_LINE] = np.nan
+    for index in range(start, len(areas)):
+        first, vertices = starts[index], starts[index + 1] - starts[index] - 1
+        for i in range(vertices):
+            ring[0, i], ring[1, i] = u[first + i], v[first + i]
+        after = _cut_ring(
+            ring, vertices, index, areas[index], frame, places, shares, weights, count
+        )
+        if after < 0 or after == len(shares):
+            return index, count
+        count = after
+    return len(areas), count
 
 
 def cut_any(
@@ -129,10 +153,7 @@ def _cut_ring(
     weights: Floats,
     count: int,
 ) -> int:
-    """Cut any polygon. Returns the new number of pieces, or -1 if they do not fit.
-
-    Rows 2 to 5 of `ring` are scratch: the ends of the edges inside the line at hand.
-    """
+    """Cut any polygon. Returns the new number of pieces, or -1 if they do not fit."""
     lines, columns, period = frame[LINES], frame[COLUMNS], frame[PERIOD]
     by_area = len(weights) > 0
     ring[0, vertices], ring[1, vertices] = ring[0, 0], ring[1, 0]
@@ -147,7 +168,7 @@ def _cut_ring(
         if 0 <= u < columns and 0 <= v < lines and (area > 0 or not by_area):
             put_piece(places, shares, count, pixel, int(v), int(u), 1.0)
             if by_area:
-                weights[count] = area * mean_density(ring, frame, np.floor(v), v, v)
+                weights[count] = area * mean_density(ring[DENSITY], frame, np.floor(v), v, v)
             count += 1
         return count
 
@@ -163,8 +184,8 @@ def _cut_ring(
                 ua, ub = ua + slope * (top - va), ub + slope * (bottom - vb)
                 ring[2, edges], ring[3, edges], ring[4, edges], ring[5, edges] = ua, ub, top, bottom
                 edges, west, east = edges + 1, min(west, ua, ub), max(east, ua, ub)
-        if by_area and ring[DENSITY, 3] != line:
-            _fit_density(ring, frame, line)
+        if by_area and ring[DENSITY, FITTED_LINE] != line:
+            fit_density(ring[DENSITY], frame, line)
         noise = sliver + 1e-15 * (east - west) * min(south - north, 1.0)
         # Each copy of the grid round the globe that the polygon reaches.
         shift = period * np.floor(west / period) if period and edges else 0.0
@@ -199,57 +220,8 @@ def _east_of(ring: Floats, edges: int, c: float) -> float:
 
 
 def _ground_east_of(ring: Floats, edges: int, c: float) -> float:
-    """`_east_of`, weighted by the line's density. Two Gauss points are exact for a cubic."""
+    """`_east_of`, weighted by the line's density."""
     total = 0.0
     for i in range(edges):
-        a, b, top, bottom = ring[2, i] - c, ring[3, i] - c, ring[4, i], ring[5, i]
-        if a <= 0 and b <= 0:
-            continue
-        if a < 0:
-            a, top = 0.0, top + (bottom - top) * a / (a - b)
-        elif b < 0:
-            b, bottom = 0.0, top + (bottom - top) * a / (a - b)
-        for t in (0.5 - _GAUSS, 0.5 + _GAUSS):
-            at = top + (bottom - top) * t - 0.5
-            ground = ring[DENSITY, 0] + at * (ring[DENSITY, 1] + at * ring[DENSITY, 2])
-            total += (a + (b - a) * t) * ground * (bottom - top) / 2
+        total += edge_ground(ring[DENSITY], ring[2, i] - c, ring[3, i] - c, ring[4, i], ring[5, i])
     return total
-
-
-def mean_density(ring: Floats, frame: Floats, line: float, north: float, south: float) -> Any:
-    if ring[DENSITY, 3] != line:
-        _fit_density(ring, frame, line)
-    top, bottom = min(max(north - line, 0.0), 1.0), min(max(south - line, 0.0), 1.0)
-    at, spread, fit = (top + bottom - 1) / 2, (bottom - top) ** 2 / 12, ring[DENSITY]
-    # At a pole the fit may touch 0, and a weight must not.
-    return max(fit[0] + at * fit[1] + (at * at + spread) * fit[2], 1e-12)
-
-
-def _fit_density(ring: Floats, frame: Floats, line: float) -> None:
-    """Keep a, b, c of the ground's density a + b·t + c·t² down a line, with t from -0.5 to 0.5.
-
-    Its integral over the line's ground is 1. Without poles, the plane is taken to be even.
-    """
-    fit = ring[DENSITY]
-    fit[0], fit[1], fit[2], fit[3] = 1.0, 0.0, 0.0, line
-    north_pole, south_pole = frame[NORTH_POLE], frame[SOUTH_POLE]
-    if not np.isfinite(north_pole):
-        return
-    length = min(1.0, south_pole - line)  # the last line may reach past the pole
-    middle, reach = length / 2, length * math.sqrt(0.15)  # three Gauss points
-    for i in range(3):
-        colatitude = (
-            (line + middle + (i - 1) * reach - north_pole) / (south_pole - north_pole) * math.pi
-        )
-        fit[4 + i] = (
-            math.sin(colatitude) / (1 - frame[ECCENTRICITY2] * math.cos(colatitude) ** 2) ** 2
-        )
-    total = length * (5 * fit[4] + 8 * fit[5] + 5 * fit[6]) / 18
-    slope = (fit[6] - fit[4]) / (2 * reach) / total
-    bend = (fit[4] - 2 * fit[5] + fit[6]) / (2 * reach * reach) / total
-    shift = 0.5 - middle
-    fit[0], fit[1], fit[2] = (
-        fit[5] / total + shift * (slope + shift * bend),
-        slope + 2 * shift * bend,
-        bend,
-    )

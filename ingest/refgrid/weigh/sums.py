@@ -14,16 +14,18 @@ from refgrid.weigh.buffers import COLUMN, COUNT, LINE, PIXEL, Places
 from refgrid.weigh.overlap import Pieces, buffers
 
 TILE = 64  # cells a side; part of the stored format
+_TILE_BITS, _ROW_BITS = 6, 25  # of a cell's column in its tile, and of a tile's in the grid
 # The columns of `stats`, named as in a layer's table.
 CONTINUOUS = ("sum_w", "sum_vw", "m2", "min", "max", "coverage", "scenes")
-CATEGORICAL = ("sum_w", "max_w")
+CATEGORICAL = ("sum_w", "max_w", "coverage")
 SUM_W, SUM_VW, M2, MIN, MAX, COVERAGE, SCENES = range(7)
-MAX_W = 1
+MAX_W, CLASS_COVERAGE = 1, 2
 CLASS_BITS = 41
 LARGEST_CLASS = 2 ** (CLASS_BITS - 1) - 1
 
 Tile = tuple[int, int]  # (l - 1) // TILE, (k - 1) // TILE
 Links = NDArray[np.int32]
+Seen = NDArray[np.uint8]  # a row of bits for each row of sums: see `sample_points`
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,7 @@ class Sums:
 
     keys: Ints
     stats: Floats
+    seen: Seen | None = None  # of one scene, in a layer that counts once per pass
 
     @property
     def cells(self) -> Ints:
@@ -46,7 +49,7 @@ class Sums:
 
     @property
     def nbytes(self) -> int:
-        return self.keys.nbytes + self.stats.nbytes
+        return self.keys.nbytes + self.stats.nbytes + (0 if self.seen is None else self.seen.nbytes)
 
     def addresses(self, tile: Tile) -> tuple[Ints, Ints]:
         """l and k of each row."""
@@ -63,18 +66,25 @@ class CellSums:
     classes: Ints  # 0 where there are none
     stats: Floats
     pixels: float  # how many pixels went in, parts included
+    seen: Seen | None = None
 
     def by_tile(self) -> Iterator[tuple[Tile, Sums]]:
         if not len(self.line):
             return
-        tiles = (self.line // TILE << 32) + self.column // TILE
-        keys = (self.line % TILE * TILE + self.column % TILE << CLASS_BITS) + self.classes
-        order = np.lexsort((keys, tiles))
-        tiles, keys = tiles[order], keys[order]
+        low = TILE - 1
+        tiles = (self.line >> _TILE_BITS << _ROW_BITS) + (self.column >> _TILE_BITS)
+        cells = ((self.line & low) << _TILE_BITS) + (self.column & low)
+        # One key sorts several times as fast as two, and faster still for being nearly in order.
+        places = (tiles << 2 * _TILE_BITS) + cells
+        has_classes = self.classes.any()
+        order = np.lexsort((self.classes, places)) if has_classes else places.argsort(kind="stable")
+        tiles, keys = tiles[order], ((cells << CLASS_BITS) + self.classes)[order]
         starts = [0, *(np.flatnonzero(tiles[1:] != tiles[:-1]) + 1).tolist(), len(tiles)]
         for start, end in pairwise(starts):
-            tile = divmod(int(tiles[start]), 1 << 32)
-            yield tile, Sums(keys[start:end].copy(), self.stats.take(order[start:end], axis=0))
+            tile = divmod(int(tiles[start]), 1 << _ROW_BITS)
+            rows = order[start:end]
+            seen = None if self.seen is None else self.seen[rows]
+            yield tile, Sums(keys[start:end].copy(), self.stats.take(rows, axis=0), seen)
 
 
 def sum_pieces(pieces: Pieces, values: Floats, categorical: bool = False) -> CellSums:
@@ -91,7 +101,7 @@ def sum_pieces(pieces: Pieces, values: Floats, categorical: bool = False) -> Cel
     table = heads, links, found.ravel(), stats.ravel()
     arguments = pieces.places.ravel(), pieces.shares, pieces.weights, values, *table
     if categorical:
-        count, pixels, refused = _sum_classes(*arguments)
+        count, pixels, refused = _sum_classes(*arguments, pieces.areas)
         if not np.isnan(refused):
             raise InputError(
                 f"it holds the value {refused:.9g}, and a categorical layer takes only whole "
@@ -121,11 +131,20 @@ def merge(parts: Sequence[Sums], same_scene: bool = False) -> Sums:
         stats = np.empty((len(keys), total.stats.shape[1]))
         count = _merge(total.keys, total.stats, part.keys, part.stats, same_scene, keys, stats)
         total = Sums(keys[:count], stats[:count])
-    return Sums(total.keys.copy(), total.stats.copy())
+    seen = None
+    for part in parts:
+        if same_scene and part.seen is not None:
+            if seen is None:
+                seen = np.zeros((len(total.keys), part.seen.shape[1]), np.uint8)
+            seen[np.searchsorted(total.keys, part.keys)] |= part.seen
+    return Sums(total.keys.copy(), total.stats.copy(), seen)
 
 
-def _slot(heads: Links, links: Links, found: Ints, count: int, cell: int, number: int) -> int:
-    """The row of a cell and class in a chained hash table. A new one gets the row `count`."""
+def find_row(heads: Links, links: Links, found: Ints, count: int, cell: int, number: int) -> int:
+    """The row of a cell and class in a chained hash table. A new one gets the row `count`.
+
+    `heads` has each bucket's first row, `links` each row's next, and `found` each row's key.
+    """
     bucket = np.uint64(((cell >> 32) * 521 + cell + number * 40503) & (len(heads) - 1))
     slot = heads[bucket]
     while slot >= 0:
@@ -137,7 +156,7 @@ def _slot(heads: Links, links: Links, found: Ints, count: int, cell: int, number
     return count
 
 
-def _at_most_whole(coverage: float) -> float:
+def at_most_whole(coverage: float) -> float:
     """One scene sees a cell once at most. An exact 1 also costs the ledger nothing to keep."""
     return 1.0 if coverage > 1 - 1e-10 else coverage
 
@@ -154,7 +173,10 @@ def _sum_values(
     stats: Floats,
     areas: Floats,
 ) -> tuple[int, float]:
-    """Sums are taken about each cell's first value, so that 1e9 ± 1 keeps its deviation."""
+    """Sums are taken about each cell's first value, so that 1e9 ± 1 keeps its deviation.
+
+    `stats` has 8 items for each cell: those of `CONTINUOUS`, and then that first value.
+    """
     count, pixels, origin = 0, 0.0, 7
     for piece in range(len(shares)):
         first, more = np.uint64(places[4 * piece + PIXEL]), places[4 * piece + COUNT] - 1
@@ -164,7 +186,7 @@ def _sum_values(
         if np.isnan(low):
             continue
         cell = (np.int64(places[4 * piece + LINE]) << 32) + places[4 * piece + COLUMN]
-        slot = _slot(heads, links, found, count, cell, 0)
+        slot = find_row(heads, links, found, count, cell, 0)
         sums = stats[8 * slot :]
         if slot == count:
             count += 1
@@ -194,7 +216,7 @@ def _sum_values(
         weight, total = sums[SUM_W], sums[SUM_VW]
         sums[M2] = max(sums[M2] - total * (total / weight), 0.0)
         sums[SUM_VW] = total + sums[origin] * weight
-        sums[COVERAGE], sums[SCENES] = _at_most_whole(sums[COVERAGE]), 1.0
+        sums[COVERAGE], sums[SCENES] = at_most_whole(sums[COVERAGE]), 1.0
     return count, pixels
 
 
@@ -208,6 +230,7 @@ def _sum_classes(
     links: Links,
     found: Ints,
     stats: Floats,
+    areas: Floats,
 ) -> tuple[int, float, float]:
     """Also returns the first value that is no class, or NaN."""
     count, pixels = 0, 0.0
@@ -222,17 +245,20 @@ def _sum_classes(
             pixel += 1
             if np.isnan(value):
                 continue
+            area = areas[np.uint64(first)]
             while pixel < end and values[np.uint64(pixel)] == value:
+                area += areas[np.uint64(pixel)]
                 pixel += 1
             if value != np.floor(value) or abs(value) > LARGEST_CLASS:
                 return count, pixels, value
-            slot = _slot(heads, links, found, count, cell, int(value))
+            slot = find_row(heads, links, found, count, cell, int(value))
             sums = stats[8 * slot :]
             if slot == count:
                 count += 1
-                sums[SUM_W] = sums[MAX_W] = 0.0
+                sums[SUM_W] = sums[MAX_W] = sums[CLASS_COVERAGE] = 0.0
             sums[SUM_W] += weights[piece] * (pixel - first)
             sums[MAX_W] = max(sums[MAX_W], weights[piece])
+            sums[CLASS_COVERAGE] = at_most_whole(sums[CLASS_COVERAGE] + shares[piece] * area)
             pixels += shares[piece] * (pixel - first)
     return count, pixels, np.nan
 
@@ -258,7 +284,9 @@ def _merge(
             keys[count] = a_keys[i]
             weight = out[count, SUM_W] = a[i, SUM_W] + b[j, SUM_W]
             if width == len(CATEGORICAL):
+                coverage = a[i, CLASS_COVERAGE] + b[j, CLASS_COVERAGE]
                 out[count, MAX_W] = max(a[i, MAX_W], b[j, MAX_W])
+                out[count, CLASS_COVERAGE] = at_most_whole(coverage) if same_scene else coverage
             else:
                 # Chan's formula for the second moment of two groups.
                 gap = a[i, SUM_VW] / a[i, SUM_W] - b[j, SUM_VW] / b[j, SUM_W]
@@ -268,7 +296,7 @@ def _merge(
                 out[count, M2] = a[i, M2] + b[j, M2] + between
                 out[count, MIN] = min(a[i, MIN], b[j, MIN])
                 out[count, MAX] = max(a[i, MAX], b[j, MAX])
-                out[count, COVERAGE] = _at_most_whole(coverage) if same_scene else coverage
+                out[count, COVERAGE] = at_most_whole(coverage) if same_scene else coverage
                 out[count, SCENES] = 1.0 if same_scene else a[i, SCENES] + b[j, SCENES]
             i, j = i + 1, j + 1
         count += 1

@@ -24,7 +24,7 @@ class Slot(NamedTuple):
 TileSums = list[tuple[Slot, Sums]]
 
 
-class Gatherer:
+class TileBuffer:
     """Merges the parts of one scene as they come, top to bottom.
 
     Letting a tile go early is never wrong: the ledger takes a tile of a scene more than once.

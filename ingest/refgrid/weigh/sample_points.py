@@ -1,0 +1,132 @@
+"""Which parts of a cell a scene saw: one bit for each of 256 fixed points in the cell.
+
+Coverage alone cannot tell two scenes that saw the same ground from two that saw one half each.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from refgrid.core.arrays import Bools, Floats, Ints
+from refgrid.core.jit import native
+from refgrid.weigh.sums import CLASS_COVERAGE, COVERAGE, CellSums, Seen
+
+# A rank-1 lattice: no two points share a row or a column, so an edge along either is found to
+# 1/256 of the cell. These numbers are part of the stored format.
+POINTS = 256
+_GENERATOR = 99
+_OFFSET = 0.4827  # not 0.5, which would put points on the edges of pixels that divide the cell
+SEEN_BYTES = POINTS // 8
+WHOLE = 1 - 1e-9  # coverage
+_SQUARE = 8  # pixels a side
+
+
+def with_seen(
+    sums: CellSums,
+    values: Floats,
+    u: Floats,
+    v: Floats,
+    period: float,
+    categorical: bool,
+    mesh_step: int = 1,
+) -> CellSums:
+    """The sums, each row with the points of its cell that lie in a valid pixel.
+
+    `u` and `v` are the pixels' corners, as in `Corners`. `period` is that of `u`, or 0.
+    Their rows and columns run straight for `mesh_step` pixels at a time.
+    """
+    cells, cell_of_row = np.unique((sums.line << 32) + sums.column, return_inverse=True)
+    coverage = np.bincount(cell_of_row, sums.stats[:, CLASS_COVERAGE if categorical else COVERAGE])
+    is_partial = coverage < WHOLE
+    seen = np.full((len(cells), SEEN_BYTES), 255, np.uint8)
+    if is_partial.any():
+        marked = np.zeros((np.count_nonzero(is_partial), SEEN_BYTES), np.uint8)
+        for valid, step in _squares_and_pixels(~np.isnan(values), mesh_step):
+            row = valid.shape[1] + 1
+            corners = np.arange(4) if u.ndim == 3 else np.array([0, 1, row + 1, row])
+            x, y = (np.ascontiguousarray(one[::step, ::step], np.float64).ravel() for one in (u, v))
+            _mark(
+                np.flatnonzero(valid), valid.shape[1], x, y, corners, float(period),
+                cells[is_partial], marked, np.empty(4), np.empty(4),
+            )  # fmt: skip
+        seen[is_partial] = marked
+    return replace(sums, seen=seen[cell_of_row])
+
+
+def _squares_and_pixels(valid: Bools, mesh_step: int) -> Iterator[tuple[Bools, int]]:
+    """Squares that are wholly valid, and so stand for their pixels; then the pixels left over."""
+    rows, columns = (side // _SQUARE for side in valid.shape)
+    if mesh_step % _SQUARE == 0 and rows and columns:
+        inside = valid[: rows * _SQUARE, : columns * _SQUARE]
+        stacks = inside.reshape(rows, _SQUARE, -1).all(axis=1)
+        whole = np.asarray(stacks.reshape(rows, columns, _SQUARE).all(axis=2))
+        inside &= (~whole).repeat(_SQUARE, axis=1).repeat(_SQUARE, axis=0)
+        yield whole, _SQUARE
+    yield valid, 1
+
+
+@native
+def _mark(
+    pixels: Ints, width: int, u: Floats, v: Floats, corners: Ints, period: float,
+    cells: Ints, seen: Seen, x: Floats, y: Floats,
+) -> None:  # fmt: skip
+    """`cells` are sorted, each its line << 32 plus its column. `x` and `y` are scratch."""
+    own_corners = corners[2] == 2
+    first_line, last_line = float(cells[0] >> 32), float(cells[len(cells) - 1] >> 32)
+    sought, found = -1, 0
+    for pixel in pixels:
+        base = 4 * pixel if own_corners else pixel + pixel // width
+        for corner in range(4):
+            x[corner], y[corner] = u[base + corners[corner]], v[base + corners[corner]]
+            if period > 0 and abs(x[corner] - x[0]) > period / 2:
+                x[corner] -= period * np.rint((x[corner] - x[0]) / period)
+        if not np.isfinite(x[0] + x[1] + x[2] + x[3] + y[0] + y[1] + y[2] + y[3]):
+            continue
+        west, east = min(x[0], x[1], x[2], x[3]), max(x[0], x[1], x[2], x[3])
+        north, south = min(y[0], y[1], y[2], y[3]), max(y[0], y[1], y[2], y[3])
+        if south < first_line or north >= last_line + 1:
+            continue
+        # On a grid that goes round the globe, a pixel may lie at both ends.
+        shift = period * np.floor(east / period) if period > 0 else 0.0
+        for turn in range(2 if period > 0 and west < shift else 1):
+            origin = shift - turn * period
+            left, right = min(max(west - origin, 0.0), 2.0**31), min(east - origin, 2.0**31)
+            if right < 0:
+                continue
+            for line in range(int(max(north, first_line)), int(min(south, last_line)) + 1):
+                if (line << 32) + int(left) != sought:
+                    sought = (line << 32) + int(left)
+                    found = _first_from(cells, sought)
+                at = found
+                while at < len(cells) and cells[at] <= (line << 32) + int(right):
+                    edge = origin + (cells[at] & 0xFFFFFFFF)
+                    start = max(-np.floor(_OFFSET - (west - edge) * POINTS), 0.0)
+                    stop = min((east - edge) * POINTS - _OFFSET + 1, float(POINTS))
+                    for point in range(int(start), int(stop)):
+                        down = line + (point * _GENERATOR % POINTS + _OFFSET) / POINTS
+                        across = edge + (point + _OFFSET) / POINTS
+                        if north <= down <= south and _holds(x, y, across, down):
+                            seen[at, point >> 3] |= 128 >> (point & 7)
+                    at += 1
+
+
+def _first_from(cells: Ints, cell: int) -> int:
+    low, high = 0, len(cells)
+    while low < high:
+        middle = (low + high) >> 1
+        if cells[middle] < cell:
+            low = middle + 1
+        else:
+            high = middle
+    return low
+
+
+def _holds(x: Floats, y: Floats, across: float, down: float) -> bool:
+    """Whether a point lies in a quadrilateral: a ray from it crosses an odd number of sides."""
+    inside = False
+    for a in range(4):
+        b = (a + 1) & 3
+        if (y[a] > down) != (y[b] > down):
+            inside ^= across < x[a] + (down - y[a]) / (y[b] - y[a]) * (x[b] - x[a])
+    return inside
