@@ -11,7 +11,7 @@ from pyproj import Transformer
 from refgrid.core.arrays import Window
 from refgrid.model.options import PlacementOptions
 from refgrid.place.placement import Target
-from refgrid.place.terrain import rays as sightlines
+from refgrid.place.terrain import rays
 from refgrid.read.dem import DemFile
 from refgrid.tools.locate import Locator, placed_image
 from tests.support.rasters import north_up, write_raster
@@ -210,11 +210,11 @@ def test_only_the_dem_under_the_photo_is_read(tmp_path, land, monkeypatch):
 
 
 def test_a_dem_past_the_limit_is_read_coarser(tmp_path, land, monkeypatch, caplog):
-    monkeypatch.setattr(sightlines, "_PREVIEW_CELLS", 500)
+    monkeypatch.setattr(rays, "_PREVIEW_CELLS", 500)
     photo = Photo.tilted(30)
     options = PlacementOptions(dem=land.path, **photo.files(tmp_path))
     assert pixel_error(Locator(photo.write(tmp_path), options), photo, land) < 1e-3
-    monkeypatch.setattr(sightlines, "MOST_CELLS", 2000)
+    monkeypatch.setattr(rays, "MAX_CELLS", 2000)
     assert pixel_error(Locator(tmp_path / "photo.tif", options), photo, land) < 1
     assert "3 times coarser" in caplog.text
 

@@ -7,7 +7,7 @@ from pyproj import Transformer
 from rasterio.rpc import RPC
 from rasterio.transform import RPCTransformer
 
-from refgrid.georeference import vertical_datum as heights
+from refgrid.georeference import vertical_datum
 from refgrid.model.options import PlacementOptions
 from refgrid.tools.locate import Locator, fit
 from tests.support.rasters import north_up, write_raster
@@ -137,7 +137,7 @@ def height_in_the_middle(cli, folder, crs, *more):
 @pytest.fixture
 def geoid_grid(tmp_path, monkeypatch):
     """A grid of 45 m under the name of EGM96's, where PROJ looks for a user's own."""
-    monkeypatch.setattr(heights.pyproj.datadir, "get_user_data_dir", lambda: str(tmp_path))
+    monkeypatch.setattr(vertical_datum.pyproj.datadir, "get_user_data_dir", lambda: str(tmp_path))
     values = np.full((20, 20), 45, "float32")
     return write_raster(tmp_path / "us_nga_egm96_15.tif", values, north_up(10, 50, 0.5))
 

@@ -1,6 +1,5 @@
 """The ground under an image, as --dem, --height and --geoid give it."""
 
-import logging
 import math
 from typing import Any
 
@@ -8,9 +7,10 @@ import numpy as np
 from pyproj import CRS, Geod
 
 from refgrid.adjust.displacement import estimate_shifts
-from refgrid.adjust.fitting_plane import convert
 from refgrid.core.arrays import Floats
+from refgrid.core.crs import WGS84, convert, warn_of_datum_shift
 from refgrid.core.errors import InputError, UsageError
+from refgrid.core.logs import get_logger
 from refgrid.georeference.vertical_datum import (
     DatumShift,
     datum_name,
@@ -20,13 +20,12 @@ from refgrid.georeference.vertical_datum import (
 )
 from refgrid.model.options import PlacementOptions
 from refgrid.place.placement import TerrainPlacement
-from refgrid.place.sensors.rpc import WGS84
 from refgrid.place.sensors.sensor import image_lattice
 from refgrid.place.terrain.intersection import Exposure, OverDem, OverLevel
 from refgrid.place.terrain.surface import Terrain
 from refgrid.read.dem import DemFile
 
-log = logging.getLogger(__name__)
+log = get_logger(__name__)
 
 _LARGEST_UNDULATION = 100.0  # metres, about
 _USUAL_GAP = 5.0  # metres between a DEM and surveyed heights
@@ -50,6 +49,7 @@ class Ground:
             raise UsageError(f"--height cannot be {options.height}. Give it in metres.")
         if dem and dem.crs is None and plane is not None:
             raise InputError(f"{dem.name} has no CRS. Give it one, with gdal_edit.py -a_srs.")
+        warn_of_datum_shift(plane, dem.cells.crs if dem else None, near, once_for=options)
         self._dem, self._plane, self._near = dem, plane, near
         self._from, self._to = datum_name(dem.crs if dem else None), datum_name(datum)
         lift: DatumShift | None = None
@@ -101,7 +101,7 @@ class Ground:
             report["shifts"] = self.shifts(exposure, seen if heights is None else heights)
         return placement
 
-    def warn_of_datum(self, exposure: Exposure) -> None:
+    def warn_of_height_datum(self, exposure: Exposure) -> None:
         """Say so if the DEM's heights may not count from where the sensor's do."""
         if self._reconciled or self._dem is None:
             return

@@ -3,12 +3,12 @@
 import numpy as np
 from pyproj import CRS
 
-from refgrid.core.crs import parse_crs
+from refgrid.core.crs import given_crs
 from refgrid.core.errors import InputError
 from refgrid.model.options import PlacementOptions
 from refgrid.place.geotransform import Geotransform
 from refgrid.place.placement import Placement
-from refgrid.place.rectilinear import Axes
+from refgrid.place.rectilinear import Rectilinear
 from refgrid.place.swath import Swath
 from refgrid.read.coordinate_axes import georeference_axes, is_even
 from refgrid.read.source import AxisBounds, Image, Positions
@@ -18,11 +18,11 @@ def place_by_arrays(image: Image, options: PlacementOptions) -> Placement:
     """The placement of an image whose `georeferencing.arrays` is set."""
     arrays, crs = image.georeferencing.arrays, image.georeferencing.crs
     if options.crs is not None:
-        crs = None if options.crs == "local" else parse_crs(options.crs)
+        crs = given_crs(options.crs)
     elif crs is None:
         raise InputError("it has no CRS. Give one with --crs, such as --crs EPSG:4326.")
     if isinstance(arrays, AxisBounds):
-        return Axes(arrays.x, arrays.y, crs)
+        return Rectilinear(arrays.x, arrays.y, crs)
     assert arrays is not None
     if crs is None or not crs.is_geographic:
         raise InputError(
@@ -48,4 +48,4 @@ def _as_lattice(positions: Positions, crs: CRS) -> Placement | None:
     if found.geotransform is not None:
         return Geotransform(found.geotransform, crs)
     assert isinstance(found.arrays, AxisBounds)
-    return Axes(found.arrays.x, found.arrays.y, crs)
+    return Rectilinear(found.arrays.x, found.arrays.y, crs)

@@ -1,15 +1,15 @@
 """Places a photo whose camera and orientation are known."""
 
-import logging
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from refgrid.adjust.fitting_plane import EARTH_RADIUS, convert
-from refgrid.core.crs import crs_label, horizontal, parse_crs
+from refgrid.core.crs import convert, crs_label, given_crs, horizontal, warn_of_datum_shift
 from refgrid.core.errors import InputError, UsageError
+from refgrid.core.logs import get_logger
 from refgrid.core.numbers import parse_number
+from refgrid.core.sphere import EARTH_RADIUS
 from refgrid.georeference.elevation import Ground
 from refgrid.model.options import PlacementOptions
 from refgrid.place.placement import Placement
@@ -18,12 +18,11 @@ from refgrid.place.sensors.frame_camera import Camera, opk_of_rotation
 from refgrid.place.sensors.tangent_plane import touching_plane, unit_metres
 from refgrid.place.terrain.intersection import Exposure
 from refgrid.read.dem import DemFile, height_unit
-from refgrid.read.inputs import file_name
 from refgrid.read.orientation.exterior import holds_shots, read_pose
 from refgrid.read.orientation.interior import read_interior
 from refgrid.read.source import Image
 
-log = logging.getLogger(__name__)
+log = get_logger(__name__)
 
 
 def place_oriented(
@@ -36,8 +35,8 @@ def place_oriented(
     if options.camera is None and "focal" not in options.sensor and not has_shots:
         raise UsageError("--orientation needs the camera. Give --camera, or --sensor focal=PIXELS.")
     local = options.crs == "local"
-    given = None if local or options.crs is None else parse_crs(options.crs)
-    pose = read_pose(path, file_name(image.location) if image else None, given)
+    given = given_crs(options.crs)
+    pose = read_pose(path, image.location.name if image else None, given)
     camera_file = options.camera or (None if "focal" in options.sensor else path)
     lens, size = lens_of(image, options, camera_file, pose.camera)
     assert lens is not None and size is not None
@@ -51,12 +50,14 @@ def place_oriented(
     # Positions in degrees leave the map open: it is that of --crs, else of the DEM.
     maps = [horizontal(c) for c in (declared, given, dem.crs if dem else None) if c and not local]
     plane = map_crs = next((c for c in maps if c.is_projected), crs)
+    position = pose.centre * pose.units.factors(declared)
+    warn_of_datum_shift(crs, map_crs, (position[0], position[1]), once_for=options)
     # Omega, phi and kappa refer to the map's axes, where there is a map.
     if crs and map_crs and (pose.true_north or map_crs.is_geographic):
-        plane = touching_plane(crs, *pose.centre[:2])
-    x, y = convert(crs, plane, pose.centre[:1], pose.centre[1:2])
+        plane = touching_plane(crs, *position[:2])
+    x, y = convert(crs, plane, position[:1], position[1:2])
     metres = unit_metres(plane, x[0], y[0])
-    centre = np.array([x[0], y[0], pose.centre[2] * height_unit(declared)])
+    centre = np.array([x[0], y[0], position[2] * height_unit(declared)])
     ground = Ground(dem, options, plane, declared, (x[0], y[0]))
     under = float(ground.heights(x, y)[0])
     if under >= centre[2]:
@@ -69,7 +70,7 @@ def place_oriented(
         metres *= 1 + np.nan_to_num(under) / EARTH_RADIUS
     camera = Camera(centre, pose.matrix, lens, metres, curved)
     exposure = Exposure("frame", camera, size, plane, map_crs)
-    ground.warn_of_datum(exposure)
+    ground.warn_of_height_datum(exposure)
     report = {
         "reason": f"{path.name} gives the orientation",
         "crs": crs_label(map_crs) if map_crs else "local",

@@ -10,11 +10,10 @@ import pyproj
 from pyproj import CRS, Transformer
 from pyproj.exceptions import CRSError, ProjError
 
-from refgrid.adjust.fitting_plane import convert
 from refgrid.core.arrays import Floats
+from refgrid.core.crs import WGS84, convert
 from refgrid.core.errors import InputError
 from refgrid.core.numbers import parse_number
-from refgrid.place.sensors.rpc import WGS84
 
 ELLIPSOIDAL = CRS.from_epsg(4979)
 
