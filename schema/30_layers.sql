@@ -61,7 +61,7 @@ BEGIN
             ('min', 'The least value of any pixel that overlaps the cell.'),
             ('max', 'The greatest value of any pixel that overlaps the cell.'),
             ('weight', 'The sum of weights: pixels, or square metres in a layer weighted by area.'),
-            ('coverage', 'The share of the cell that was seen, summed over scenes.'),
+            ('coverage', 'The share of the cell that was seen, summed over scenes. For a class: seen as that class, and NaN where a scene from before schema 0002 counts.'),
             ('class', 'The class. In a _dominant view, the one with most weight; ties go to the lowest.'),
             ('share', 'The class''s share of the cell''s weight.'),
             ('heaviest_class', 'The class of the heaviest single pixel; ties go to the lowest.'),
@@ -76,7 +76,7 @@ COMMENT ON FUNCTION refgrid.comment_columns IS 'Internal. Comments the columns o
 
 -- Default privileges would hold only for what one role creates.
 CREATE FUNCTION refgrid.share(relation regclass) RETURNS void
-LANGUAGE plpgsql STRICT SET search_path FROM CURRENT AS $$
+LANGUAGE plpgsql STRICT SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     model pg_class;
     given record;
@@ -99,23 +99,36 @@ LANGUAGE sql STRICT AS $$
 $$;
 COMMENT ON FUNCTION refgrid.publish IS 'Internal. Readies a layer''s new table or view for its readers.';
 
+CREATE FUNCTION refgrid.partition_column(layer text) RETURNS text
+LANGUAGE sql STABLE STRICT AS $$
+    SELECT CASE WHEN this.period <> 'all' THEN 'period' WHEN g.lines::bigint * g.columns > 2 ^ 20 THEN 'l' END
+    FROM refgrid.layer AS this JOIN refgrid.grid AS g ON g.name = this.grid
+    WHERE this.name = partition_column.layer
+$$;
+COMMENT ON FUNCTION refgrid.partition_column IS 'Internal. The column by which a layer''s cells are best partitioned. NULL if one table will do.';
+
 CREATE FUNCTION refgrid.create_layer_table(layer text) RETURNS void
 LANGUAGE plpgsql STRICT SET search_path FROM CURRENT AS $function$
 DECLARE
+    -- Half-empty pages let every row be updated in place, so the table and its key stop growing.
+    -- Parallel workers take longer to load PostGIS than a map window takes to read.
+    layout text := coalesce('PARTITION BY RANGE (' || refgrid.partition_column(layer) || ')',
+                            'WITH (fillfactor = 48, parallel_workers = 0)');
     column_name name;
 BEGIN
     IF (SELECT categorical FROM refgrid.layer WHERE name = create_layer_table.layer) THEN
         EXECUTE refgrid.render($template$
             CREATE TABLE refgrid.{layer}_cells (
-                l       integer NOT NULL,
-                k       integer NOT NULL,
-                period  date NOT NULL,
-                class   bigint NOT NULL,
-                sum_w   double precision NOT NULL,
-                max_w   double precision NOT NULL,
+                l         integer NOT NULL,
+                k         integer NOT NULL,
+                period    date NOT NULL,
+                class     bigint NOT NULL,
+                sum_w     double precision NOT NULL,
+                max_w     double precision NOT NULL,
+                coverage  double precision NOT NULL DEFAULT 'NaN',
                 PRIMARY KEY (l, k, period, class)
             )
-        $template$, layer);
+        $template$, layer) || layout;
     ELSE
         EXECUTE refgrid.render($template$
             CREATE TABLE refgrid.{layer}_cells (
@@ -131,13 +144,10 @@ BEGIN
                 coverage  double precision NOT NULL,
                 PRIMARY KEY (l, k, period)
             )
-        $template$, layer);
+        $template$, layer) || layout;
     END IF;
 
     EXECUTE refgrid.render($template$
-        -- Half-empty pages let every row be updated in place, so the table and its key stop growing.
-        -- Parallel workers take longer to load PostGIS than a map window takes to read.
-        ALTER TABLE refgrid.{layer}_cells SET (fillfactor = 48, parallel_workers = 0);
         -- Rows arrive in line order, so BRIN finds a window at a fraction of GiST's cost to write.
         -- The planner trusts BRIN as far as a filtered column follows the order of the rows. Polygons
         -- may not seem to, and periods do: hence the views' condition on period, which always holds.
@@ -161,22 +171,27 @@ COMMENT ON FUNCTION refgrid.create_layer_table IS 'Internal. Makes a layer''s ta
 
 CREATE FUNCTION refgrid.create_layer_views(layer text) RETURNS void
 LANGUAGE plpgsql STRICT SET search_path FROM CURRENT AS $function$
+DECLARE
+    -- No setting of a table keeps parallel workers from sharing its partitions out among them. This
+    -- condition does, since they may not call the function. It always holds.
+    serial text := CASE WHEN pg_partition_root(format('refgrid.%I', layer || '_cells')) IS NOT NULL
+        THEN ' AND l <> -pg_backend_pid()' ELSE '' END;
 BEGIN
     IF NOT (SELECT categorical FROM refgrid.layer WHERE name = create_layer_views.layer) THEN
-        EXECUTE refgrid.render($template$
+        EXECUTE refgrid.render(replace($template$
             CREATE OR REPLACE VIEW refgrid.{layer}_mean AS
             SELECT {id} AS id, l, k, {period} AS period,
                    sum_vw / sum_w AS mean,
                    CASE WHEN min = max THEN 0 ELSE sqrt(m2 / sum_w) END AS stddev,
                    min, max, sum_w AS weight, coverage, scenes, {geom} AS geom
-            FROM refgrid.{layer}_cells AS cells WHERE cells.period > '-infinity';
+            FROM refgrid.{layer}_cells AS cells WHERE cells.period > '-infinity'{serial};
             COMMENT ON VIEW refgrid.{layer}_mean IS 'The mean of layer {layer} in each cell and period.';
-        $template$, layer);
+        $template$, '{serial}', serial), layer);
         PERFORM refgrid.publish(format('refgrid.%I', layer || '_mean'));
         RETURN;
     END IF;
 
-    EXECUTE refgrid.render($template$
+    EXECUTE refgrid.render(replace($template$
         CREATE OR REPLACE VIEW refgrid.{layer}_classes AS
         SELECT l, k, {period} AS period, class, sum_w AS weight,
                sum_w / sum(sum_w) OVER (PARTITION BY l, k, cells.period) AS share
@@ -186,17 +201,67 @@ BEGIN
         CREATE OR REPLACE VIEW refgrid.{layer}_dominant AS
         SELECT {id} AS id, l, k, {period} AS period, {dominant}, {geom} AS geom
         FROM (
-            SELECT *, max(sum_w) OVER cell AS most, max(max_w) OVER cell AS heaviest
-            FROM refgrid.{layer}_cells WHERE period > '-infinity'
+            SELECT l, k, period, class, sum_w, max_w,
+                   max(sum_w) OVER cell AS most, max(max_w) OVER cell AS heaviest
+            FROM refgrid.{layer}_cells WHERE period > '-infinity'{serial}
             WINDOW cell AS (PARTITION BY l, k, period)
         ) AS cells
         GROUP BY l, k, cells.period;
         COMMENT ON VIEW refgrid.{layer}_dominant IS 'The class of layer {layer} with most weight in each cell and period.';
-    $template$, layer);
+    $template$, '{serial}', serial), layer);
     PERFORM refgrid.publish(format('refgrid.%I', layer || '_classes'));
     PERFORM refgrid.publish(format('refgrid.%I', layer || '_dominant'));
 END $function$;
 COMMENT ON FUNCTION refgrid.create_layer_views IS 'Internal. Makes or renews a layer''s views.';
+
+-- A CRS with no EPSG code is a row of spatial_ref_sys, and pg_restore --jobs does not know that an
+-- index needs that row. It does load the largest tables first, and builds an index after the tables
+-- that it names. So the index names a tiny one, `loaded_last`, and by then the row is on its way
+-- as a rule. From version 17 on, that order is not strict.
+CREATE FUNCTION refgrid.custom_crs_cell(
+    cell geometry, srid integer, turn double precision, widest double precision, loaded_last regclass
+) RETURNS geometry
+LANGUAGE plpgsql IMMUTABLE COST 10000 SET search_path FROM CURRENT AS $$
+BEGIN
+    IF widest IS NULL THEN
+        RETURN ST_Transform(cell, srid);
+    END IF;
+    RETURN refgrid.projected_cell(cell, srid, turn, widest);
+EXCEPTION WHEN internal_error THEN
+    IF SQLERRM NOT LIKE '%Cannot find SRID%' THEN RAISE; END IF;
+    RETURN refgrid.cell_once_restored(cell, srid, turn, widest);
+END $$;
+COMMENT ON FUNCTION refgrid.custom_crs_cell IS 'Internal. A cell in another SRID, where either CRS has no EPSG code.';
+
+-- VOLATILE, so that each query sees what other connections have committed since the last.
+CREATE FUNCTION refgrid.cell_once_restored(
+    cell geometry, srid integer, turn double precision, widest double precision
+) RETURNS geometry
+LANGUAGE plpgsql VOLATILE SET search_path FROM CURRENT AS $$
+DECLARE
+    waited constant boolean := coalesce(current_setting('refgrid.crs_awaited', true) = 'on', false);
+BEGIN
+    FOR attempt IN 1..40 LOOP
+        IF (SELECT count(*) FROM spatial_ref_sys AS known
+            WHERE known.srid IN (ST_SRID(cell), cell_once_restored.srid)) = 2
+            OR current_query() !~ '^\s*CREATE INDEX'
+        THEN
+            -- The subquery keeps the planner, whose snapshot is older, from working this out.
+            RETURN CASE WHEN widest IS NULL THEN ST_Transform(cell, (SELECT srid))
+                        ELSE refgrid.projected_cell(cell, (SELECT srid), turn, widest) END;
+        END IF;
+        EXIT WHEN waited;
+        PERFORM pg_sleep(0.05);
+    END LOOP;
+    IF NOT waited THEN
+        PERFORM set_config('refgrid.crs_awaited', 'on', true);
+        RAISE WARNING 'an index in SRID % is being restored before its CRS, so map windows will be slow', srid
+            USING HINT = 'Run REINDEX SCHEMA refgrid once the restore has ended.';
+    END IF;
+    -- BRIN checks each row again, so a box round everything only costs time.
+    RETURN ST_MakeEnvelope(-1e30, -1e30, 1e30, 1e30, srid);
+END $$;
+COMMENT ON FUNCTION refgrid.cell_once_restored IS 'Internal. A cell in another SRID, for an index that is restored before a CRS. It waits up to 2 seconds for both.';
 
 -- A window in another CRS says nothing that the planner can use about l and k, so the view needs
 -- an index of its own. `widest` is given for a grid that the CRS tears or does not reach
@@ -209,8 +274,13 @@ DECLARE
     base text := layer || CASE WHEN (refgrid.named_layer(layer)).categorical THEN '_dominant' ELSE '_mean' END;
     shape text := CASE WHEN segment IS NULL THEN '{geom}' ELSE format('ST_Segmentize({geom}, %L)', segment) END;
 BEGIN
-    shape := CASE WHEN widest IS NULL THEN format('ST_Transform(%s, %s)', shape, srid)
-                  ELSE format('refgrid.projected_cell(%s, %s, %L, %L)', shape, srid, turn, widest) END;
+    shape := CASE
+        WHEN greatest(srid, (refgrid.named_grid((refgrid.named_layer(layer)).grid)).srid) >= 900000
+        THEN format('refgrid.custom_crs_cell(%s, %s, %L, %L, %L)', shape, srid,
+                    CASE WHEN widest IS NOT NULL THEN turn END, widest, 'refgrid.alembic_version')
+        WHEN widest IS NULL THEN format('ST_Transform(%s, %s)', shape, srid)
+        ELSE format('refgrid.projected_cell(%s, %s, %L, %L)', shape, srid, turn, widest)
+    END;
     EXECUTE refgrid.render(format($template$
         CREATE INDEX IF NOT EXISTS {layer}_cells_%2$s ON refgrid.{layer}_cells
             USING brin ((%3$s::geometry(Polygon, %2$s)), period) WITH (pages_per_range = 4);
@@ -239,43 +309,3 @@ BEGIN
     EXECUTE format('DROP TABLE IF EXISTS refgrid.%I', layer || '_cells');
 END $$;
 COMMENT ON FUNCTION refgrid.drop_layer_relations IS 'Internal. Drops a layer''s table and views.';
-
--- Only a table's owner may summarise or analyse it, and any role that ingests has to.
-CREATE FUNCTION refgrid.refresh_index(layer text, with_statistics boolean) RETURNS void
-LANGUAGE plpgsql STRICT SECURITY DEFINER
-SET search_path = pg_catalog, pg_temp SET lock_timeout = '100ms' AS $$
-DECLARE
-    cells regclass := format('refgrid.%I', layer || '_cells');
-    idle boolean := true;
-    brin regclass;
-    page bigint;
-BEGIN
-    -- Before 2025, PostGIS could not summarise pages while rows went into them: the server raised
-    -- an error or crashed. So the last pages wait until no fold is writing.
-    BEGIN
-        EXECUTE format('LOCK %s IN SHARE MODE NOWAIT', cells);
-    EXCEPTION WHEN lock_not_available THEN
-        idle := false;
-    END;
-    FOR brin IN
-        SELECT indexrelid FROM pg_index JOIN pg_class ON oid = indexrelid
-        WHERE indrelid = cells AND relam = (SELECT oid FROM pg_am WHERE amname = 'brin')
-    LOOP
-        IF idle THEN
-            PERFORM brin_summarize_new_values(brin);
-        ELSE
-            page := pg_relation_size(cells) / current_setting('block_size')::integer - 256;
-            WHILE page >= 0 AND brin_summarize_range(brin, page) > 0 LOOP
-                page := page - 4;
-            END LOOP;
-        END IF;
-    END LOOP;
-    IF with_statistics AND pg_relation_size(cells) / current_setting('block_size')::integer
-            > 1.1 * (SELECT relpages FROM pg_class WHERE oid = cells) THEN
-        EXECUTE format('ANALYZE %s', cells);
-    END IF;
-EXCEPTION WHEN lock_not_available OR undefined_table OR invalid_object_definition THEN
-    NULL;  -- Another process is doing the same, the layer is gone, or rows did reach a page.
-END $$;
-REVOKE EXECUTE ON FUNCTION refgrid.refresh_index FROM PUBLIC;
-COMMENT ON FUNCTION refgrid.refresh_index IS 'Internal. Brings a layer''s spatial indexes, and its statistics if asked, up to date with new cells.';

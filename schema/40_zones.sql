@@ -11,12 +11,17 @@ LANGUAGE sql IMMUTABLE STRICT PARALLEL SAFE SET search_path FROM CURRENT AS $$
 $$;
 COMMENT ON FUNCTION refgrid.mended IS 'Internal. The polygons of a geometry, made valid.';
 
-CREATE FUNCTION refgrid.densified(shape geometry) RETURNS geometry
-LANGUAGE sql IMMUTABLE STRICT PARALLEL SAFE SET search_path FROM CURRENT AS $$
-    SELECT ST_Collect(ST_Segmentize(geom, ST_Perimeter(ST_Envelope(geom)) / 1000))
-    FROM ST_Dump(shape) WHERE ST_Area(geom) > 0
+-- With steps in metres, neighbours get the same vertices along their border, so no ground falls
+-- between them. Only a vast polygon takes longer steps, which are still too short for that to show.
+CREATE FUNCTION refgrid.densified(shape geometry, metres double precision DEFAULT NULL) RETURNS geometry
+LANGUAGE sql STABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
+    SELECT ST_Collect(ST_Segmentize(geom, CASE WHEN metres IS NULL THEN perimeter / 1000
+        ELSE greatest(perimeter / 40000, metres / coalesce((
+            SELECT 111e3 FROM spatial_ref_sys WHERE srid = ST_SRID(shape) AND proj4text LIKE '+proj=longlat%'), 1))
+        END))
+    FROM ST_Dump(shape), ST_Perimeter(ST_Envelope(geom)) AS perimeter WHERE ST_Area(geom) > 0
 $$;
-COMMENT ON FUNCTION refgrid.densified IS 'Internal. Polygons with enough vertices to keep their course in another CRS.';
+COMMENT ON FUNCTION refgrid.densified IS 'Internal. Polygons with enough vertices to keep their course in another CRS, or one every so many metres.';
 
 CREATE FUNCTION refgrid.clipped(shape geometry, box box2d, turn double precision) RETURNS geometry
 LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
@@ -145,11 +150,15 @@ BEGIN
 END $$;
 COMMENT ON FUNCTION refgrid.surroundings IS 'Internal. Longitudes and latitudes that hold a projected grid, with a margin.';
 
-CREATE FUNCTION refgrid.zone_on_grid(g refgrid.grid, zone geometry) RETURNS geometry
+CREATE FUNCTION refgrid.zone_on_grid(g refgrid.grid, zone geometry, seamless boolean DEFAULT false)
+RETURNS geometry
 LANGUAGE plpgsql STABLE STRICT SET search_path FROM CURRENT AS $$
 DECLARE
     bounds box2d := ST_MakeBox2D(
         ST_MakePoint(g.west, g.south), ST_MakePoint(least(g.east, g.west + g.turn), g.north));
+    -- In metres. A side this long bends by under a millionth of a cell.
+    step double precision := CASE WHEN seamless THEN
+        least(200, 4 * sqrt(g.cell_height * CASE WHEN g.geographic THEN 4e7 / g.turn ELSE 1 END)) END;
 BEGIN
     IF ST_IsEmpty(zone) THEN
         RETURN NULL;
@@ -161,25 +170,28 @@ BEGIN
     IF ST_SRID(zone) IN (0, g.srid) THEN
         zone := ST_SetSRID(zone, g.srid);
     ELSIF g.geographic THEN
-        zone := refgrid.densified(zone);
+        zone := refgrid.densified(zone, step);
     ELSE
         -- Cut first to where the grid's projection holds: a zone may be the whole world.
         IF ST_SRID(zone) <> 4326 THEN
-            zone := refgrid.densified(zone);
+            zone := refgrid.densified(zone, step);
+            -- What is left to divide is the cut, which lies off the grid.
+            step := 10 * step;
         END IF;
-        zone := refgrid.densified(refgrid.transformed(zone, 4326, refgrid.surroundings(g), 360));
+        zone := refgrid.densified(refgrid.transformed(zone, 4326, refgrid.surroundings(g), 360), step);
         IF refgrid.transformed_or_null(zone, g.srid) IS NULL AND zone IS NOT NULL THEN
             -- The map shows one side of the Earth: keep the zone to the squares that are wholly on it.
-            SELECT refgrid.densified(ST_Intersection(refgrid.mended(zone), ST_Union(geom))) INTO zone
+            SELECT refgrid.densified(ST_Intersection(refgrid.mended(zone), ST_Union(geom)), step) INTO zone
             FROM ST_SquareGrid(3, zone) WHERE refgrid.transformed_or_null(geom, g.srid) IS NOT NULL;
         END IF;
     END IF;
     zone := refgrid.transformed(zone, g.srid, bounds, g.turn);
     -- Most of the vertices that were added to a small zone prove needless.
-    zone := ST_Simplify(zone, 1e-7 * ST_Area(zone) / nullif(ST_Perimeter(zone), 0), true);
+    zone := ST_Simplify(zone, CASE WHEN seamless THEN 1e-10 ELSE 1e-7 END
+                              * ST_Area(zone) / nullif(ST_Perimeter(zone), 0), true);
     RETURN ST_TransScale(zone, -g.west, -g.north, 1 / g.cell_width, -1 / g.cell_height);
 END $$;
-COMMENT ON FUNCTION refgrid.zone_on_grid IS 'Internal. The part of a zone that lies on a grid, in grid coordinates.';
+COMMENT ON FUNCTION refgrid.zone_on_grid IS 'Internal. The part of a zone that lies on a grid, in grid coordinates. If seamless, zones that tile still do so to 1e-9 of their area.';
 
 CREATE FUNCTION refgrid.snapped(value double precision, tolerance double precision)
 RETURNS double precision LANGUAGE sql IMMUTABLE PARALLEL SAFE
@@ -243,43 +255,61 @@ BEGIN
 END $$;
 COMMENT ON FUNCTION refgrid.lines_with_cells IS 'Internal. The first and last line in which a layer has cells.';
 
+-- Finding the lines with cells takes a look into every partition, which only a tall zone repays.
 CREATE FUNCTION refgrid.zone_runs(this refgrid.layer, zone geometry)
 RETURNS TABLE (l integer, first_k integer, last_k integer, share double precision)
-LANGUAGE sql STABLE STRICT SET search_path FROM CURRENT AS $$
-    SELECT run.*
-    FROM refgrid.grid AS g, refgrid.lines_with_cells(this.name) AS held,
-         refgrid.runs(g, refgrid.zone_on_grid(g, zone), held.first_l, held.last_l) AS run
-    WHERE g.name = this.grid
-$$;
-COMMENT ON FUNCTION refgrid.zone_runs IS 'Internal. The runs of a zone in any SRID, in the lines where a layer has cells.';
+LANGUAGE plpgsql STABLE STRICT SET search_path FROM CURRENT AS $$
+DECLARE
+    g refgrid.grid := refgrid.named_grid(this.grid);
+    shape geometry := refgrid.zone_on_grid(g, zone, true);
+    first_l integer := 1;
+    last_l integer := g.lines;
+BEGIN
+    IF ST_YMax(shape) - ST_YMin(shape) > 1000 THEN
+        SELECT * INTO first_l, last_l FROM refgrid.lines_with_cells(this.name);
+    END IF;
+    RETURN QUERY SELECT * FROM refgrid.runs(g, shape, first_l, last_l);
+END $$;
+COMMENT ON FUNCTION refgrid.zone_runs IS 'Internal. The runs of a zone in any SRID, at least in the lines where a layer has cells.';
 
 -- A projected cell's area is slow to find and changes smoothly, so a parabola through three cells
 -- serves for up to 200,000 map units of a run.
-CREATE FUNCTION refgrid.zone_areas(this refgrid.layer, zone geometry)
-RETURNS TABLE (l integer, first_k integer, last_k integer,
+CREATE FUNCTION refgrid.zone_areas(this refgrid.layer, zones geometry[])
+RETURNS TABLE (zone integer, l integer, first_k integer, last_k integer, share double precision,
                area double precision, slope double precision, bend double precision)
 LANGUAGE plpgsql STABLE STRICT SET search_path FROM CURRENT AS $$
 DECLARE
     g refgrid.grid := refgrid.named_grid(this.grid);
     longest bigint := CASE WHEN g.geographic THEN g.columns ELSE ceil(2e5 / g.cell_width) END;
-    run record;
+    shape geometry;
     span double precision;
     middle double precision;
 BEGIN
-    FOR run IN
-        SELECT whole.l, k AS first_k, least(k + longest - 1, whole.last_k) AS last_k, whole.share
-        FROM refgrid.zone_runs(this, zone) AS whole,
-             generate_series(whole.first_k, whole.last_k, longest) AS k
-    LOOP
-        l := run.l; first_k := run.first_k; last_k := run.last_k; span := last_k - first_k;
-        area := run.share * refgrid.ground_area(g, l, first_k);
-        slope := 0; bend := 0;
-        IF span > 0 AND NOT g.geographic THEN
-            middle := run.share * refgrid.ground_area(g, l, first_k + span / 2);
-            bend := 2 * (area - 2 * middle + run.share * refgrid.ground_area(g, l, last_k)) / span ^ 2;
-            slope := 2 * (middle - area) / span - bend * span / 2;
+    zone := 0;
+    FOREACH shape IN ARRAY zones LOOP
+        zone := zone + 1;
+        IF ST_Dimension(shape) = 0 THEN
+            RETURN QUERY
+            SELECT zone, cell.l, cell.k, cell.k, NULL::float8, 1::float8, 0::float8, 0::float8
+            FROM ST_DumpPoints(shape) AS point, refgrid.address(g.name, point.geom) AS cell
+            WHERE cell.l IS NOT NULL;
+            CONTINUE;
         END IF;
-        RETURN NEXT;
+        FOR l, first_k, last_k, share IN
+            SELECT whole.l, k, least(k + longest - 1, whole.last_k), whole.share
+            FROM refgrid.zone_runs(this, shape) AS whole,
+                 generate_series(whole.first_k, whole.last_k, longest) AS k
+        LOOP
+            span := last_k - first_k;
+            area := share * refgrid.ground_area(g, l, first_k);
+            slope := 0; bend := 0;
+            IF span > 0 AND NOT g.geographic THEN
+                middle := share * refgrid.ground_area(g, l, first_k + span / 2);
+                bend := 2 * (area - 2 * middle + share * refgrid.ground_area(g, l, last_k)) / span ^ 2;
+                slope := 2 * (middle - area) / span - bend * span / 2;
+            END IF;
+            RETURN NEXT;
+        END LOOP;
     END LOOP;
 END $$;
-COMMENT ON FUNCTION refgrid.zone_areas IS 'Internal. The runs of a zone. A cell n = k - first_k along one has area + slope n + bend n^2 square metres inside the zone.';
+COMMENT ON FUNCTION refgrid.zone_areas IS 'Internal. The runs of zones, which are numbered from 1. A cell n = k - first_k along one has area + slope n + bend n^2 square metres inside the zone. A point''s cell has no share, and counts 1.';

@@ -45,7 +45,7 @@ BEGIN
         RETURN 'true';
     END IF;
     RETURN format('period BETWEEN %L AND %L',
-        coalesce(date_trunc(this.period, since::timestamp)::date, '-infinity'), coalesce(until, 'infinity'));
+        coalesce(refgrid.period_start(this.period, since), '-infinity'), coalesce(until, 'infinity'));
 END $$;
 COMMENT ON FUNCTION refgrid.periods_between IS 'Internal. The condition that keeps the periods which overlap a range of dates.';
 
@@ -109,45 +109,6 @@ BEGIN
     $template$, layer), refgrid.cells_query(this, since, until, zone IS NOT NULL)) USING this, zone;
 END $function$;
 COMMENT ON FUNCTION refgrid.composite_dominant IS 'The columns of <layer>_dominant, with the periods that overlap the dates merged from their sums. A zone keeps it to the cells under that polygon.';
-
-CREATE FUNCTION refgrid.zonal(
-    layer text, zone geometry, since date DEFAULT NULL, until date DEFAULT NULL,
-    OUT mean double precision, OUT area double precision
-)
-LANGUAGE plpgsql STABLE COST 10000 SET search_path FROM CURRENT SET jit = off AS $function$
-DECLARE
-    this refgrid.layer := refgrid.named_layer(layer, false, 'zonal_classes');
-BEGIN
-    EXECUTE format($query$
-        SELECT sum(inside * mean) / sum(inside), coalesce(sum(inside), 0)
-        FROM refgrid.zone_areas($1, $2) AS run, LATERAL (
-            SELECT area + (k - first_k) * (slope + (k - first_k) * bend) AS inside,
-                   sum(sum_vw) / sum(sum_w) AS mean
-            FROM refgrid.%I WHERE l = run.l AND k BETWEEN first_k AND last_k AND %s GROUP BY k
-        ) AS cell
-    $query$, layer || '_cells', refgrid.periods_between(this, since, until))
-    INTO mean, area USING this, zone;
-END $function$;
-COMMENT ON FUNCTION refgrid.zonal IS 'The mean of the cell means in a polygon of any SRID, weighted by ground area inside it, and the square metres of it that have data.';
-
-CREATE FUNCTION refgrid.zonal_classes(
-    layer text, zone geometry, since date DEFAULT NULL, until date DEFAULT NULL
-) RETURNS TABLE (class bigint, area double precision, share double precision)
-LANGUAGE plpgsql STABLE COST 10000 ROWS 10 SET search_path FROM CURRENT SET jit = off AS $function$
-DECLARE
-    this refgrid.layer := refgrid.named_layer(layer, true, 'zonal');
-BEGIN
-    RETURN QUERY EXECUTE format($query$
-        SELECT class, sum(inside), sum(inside) / sum(sum(inside)) OVER ()
-        FROM refgrid.zone_areas($1, $2) AS run, LATERAL (
-            SELECT class, (area + (k - first_k) * (slope + (k - first_k) * bend))
-                          * (sum_w / sum(sum_w) OVER (PARTITION BY k)) AS inside
-            FROM refgrid.%I WHERE l = run.l AND k BETWEEN first_k AND last_k AND %s
-        ) AS cell
-        GROUP BY class ORDER BY class
-    $query$, layer || '_cells', refgrid.periods_between(this, since, until)) USING this, zone;
-END $function$;
-COMMENT ON FUNCTION refgrid.zonal_classes IS 'Each class''s square metres in a polygon of any SRID, from the class shares of its cells, and its share of the area that has data.';
 
 CREATE FUNCTION refgrid.extent(layer text) RETURNS geometry
 LANGUAGE sql STABLE STRICT SET search_path FROM CURRENT AS $$

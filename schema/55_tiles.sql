@@ -37,7 +37,9 @@ DECLARE
     g refgrid.grid := refgrid.named_grid(this.grid);
     cells regclass := format('refgrid.%I', layer || '_cells');
     periods text := refgrid.periods_between(this, since, until);
-    held record := refgrid.lines_with_cells(layer);
+    -- Dates skip whole partitions. In a single table they would only slow the search for a line.
+    skipping text := CASE WHEN pg_partition_root(cells) IS NULL THEN 'true' ELSE periods END;
+    held record;
     envelope geometry;
     zone geometry;
     reach double precision;
@@ -51,6 +53,7 @@ BEGIN
         RAISE 'there is no tile %/%/%', z, x, y USING ERRCODE = 'invalid_parameter_value',
             HINT = 'z runs from 0 to 30, and x and y from 0 to 2^z - 1.';
     END IF;
+    EXECUTE format('SELECT min(l) AS first_l, max(l) AS last_l FROM %s WHERE %s', cells, skipping) INTO held;
     envelope := ST_TileEnvelope(z, x, y);
     zone := refgrid.zone_on_grid(g, envelope);
     IF zone IS NULL OR ST_Area(zone) = 0 OR held.first_l IS NULL THEN
@@ -64,7 +67,7 @@ BEGIN
     reach := ST_Area(ST_Intersection(zone, ST_MakeEnvelope(0, held.first_l - 1, g.columns, held.last_l, g.srid)));
 
     -- A row takes about 160 bytes of its table.
-    IF exact OR side = 1 OR least(reach, pg_relation_size(cells) / 160) <= most_cells_read THEN
+    IF exact OR side = 1 OR reach <= most_cells_read OR refgrid.cell_bytes(layer) / 160 <= most_cells_read THEN
         step := 1;
         source := 'SELECT * FROM %1$s WHERE l = lines.l AND k BETWEEN run.first_k AND run.last_k AND %2$s OFFSET 0';
     ELSE
@@ -99,9 +102,9 @@ BEGIN
     EXECUTE format($query$
         WITH RECURSIVE lines (l) AS (
             -- The first line with cells in every `step` lines. Empty lines cost nothing.
-            SELECT min(l) FROM %1$s WHERE l > floor(ST_YMin($2) / $3)::bigint * $3
+            SELECT min(l) FROM %1$s WHERE l > floor(ST_YMin($2) / $3)::bigint * $3 AND %6$s
             UNION ALL
-            SELECT (SELECT min(l) FROM %1$s WHERE l > ((lines.l - 1) / $4 + 1)::bigint * $4)
+            SELECT (SELECT min(l) FROM %1$s WHERE l > ((lines.l - 1) / $4 + 1)::bigint * $4 AND %6$s)
             FROM lines WHERE l < ceil(ST_YMax($2) / $3)::bigint * $3
         ), run AS MATERIALIZED (
             SELECT l AS block, (first_k - 1)::bigint * $3 + 1 AS first_k,
@@ -127,7 +130,7 @@ BEGIN
             ) AS blocks
         ) AS feature
     $query$, cells, format(source, cells, periods), merged, layer,
-        CASE WHEN this.categorical THEN 'class, share' ELSE 'mean' END)
+        CASE WHEN this.categorical THEN 'class, share' ELSE 'mean' END, skipping)
     INTO result USING g, zone, side, step, envelope, sqrt(ST_Area(zone)) / 24;
     RETURN coalesce(result, '');
 END $function$;

@@ -10,6 +10,7 @@ ZONE = "'SRID=4326;POLYGON((14.1 50.1, 14.2 50.1, 14.2 50.2, 14.1 50.1))'"
 CALLS = (
     "series('v', 'SRID=4326;POINT(14.15 50.15)')",
     f"zonal('v', {ZONE})",
+    f"zonal_series('v', {ZONE})",
     f"composite('v', zone => {ZONE})",
     "tile(11, 1104, 692, 'v')",
 )

@@ -3,9 +3,66 @@ from datetime import date
 import numpy as np
 import psycopg
 import pytest
+import xarray as xr
 from shapely import box
 
+from refgrid.model.period import PERIODS
 from tests.support.layers import ewkt, ingest
+
+IS_FIRST_DAY = {
+    "year": lambda day: (day.month, day.day) == (1, 1),
+    "season": lambda day: day.day == 1 and day.month in (12, 3, 6, 9),
+    "quarter": lambda day: day.day == 1 and day.month in (1, 4, 7, 10),
+    "month": lambda day: day.day == 1,
+    "16day": lambda day: day.timetuple().tm_yday in range(1, 367, 16),
+    "dekad": lambda day: day.day in (1, 11, 21),
+    "8day": lambda day: day.timetuple().tm_yday in range(1, 367, 8),
+    "week": lambda day: day.weekday() == 0,
+    "day": lambda day: True,
+}
+
+
+def first_days(kind, days):
+    """By walking the calendar. None until the first period begins."""
+    start = None
+    return [start := day if IS_FIRST_DAY[kind](day) else start for day in days]
+
+
+def test_python_and_sql_keep_the_calendar(db, sql):
+    assert {"all", *IS_FIRST_DAY} == set(PERIODS)
+    query = "SELECT array(SELECT refgrid.period_start(%s, unnest(%s::date[]))) AS starts"
+    for years in (("1897", "1906"), ("1965", "2006"), ("2097", "2102")):
+        days = np.arange(*years, dtype="datetime64[D]")
+        for kind in IS_FIRST_DAY:
+            expected = first_days(kind, days.tolist())[366:]
+            assert PERIODS[kind].starts(days[366:]).tolist() == expected, kind
+            assert sql(query, kind, days[366:].tolist())[0].starts == expected, kind
+
+
+@pytest.mark.parametrize("kind", ["season", "quarter", "16day", "dekad", "8day", "week"])
+def test_days_fall_into_periods_in_views_ranges_and_exports(db, sql, kind):
+    days = np.arange("2023-09-01", "2024-03-05", dtype="datetime64[D]")
+    starts = np.array(first_days(kind, days.tolist())[100::6], "datetime64[D]")
+    days = days[100::6]
+    values = np.arange(len(days), dtype=float)
+    place = {"time": days.astype("datetime64[ns]"), "lat": [50.75, 50.25], "lon": [14.25, 14.75]}
+    stack = xr.DataArray(values[:, None, None] * np.ones((2, 2)), place, name="v")
+    db.create_grid("g", (14, 50, 15, 51), 1)
+    db.create_layer("v", "g", period=kind)
+    db.create_layer("daily", "g", period="day")
+    db.ingest(stack, ["v=v", "daily=v"]).raise_for_failures()
+
+    periods = np.unique(starts)
+    means = [values[starts == start].mean() for start in periods]
+    rows = sql("SELECT id, period, mean FROM refgrid.v_mean ORDER BY id")
+    assert [row.period for row in rows] == periods.tolist()
+    assert [row.mean for row in rows] == pytest.approx(means)
+    assert len({row.id for row in rows}) == len(rows)
+    last = days[-1].item()
+    assert sql("SELECT mean FROM refgrid.composite('v', %s, %s)", last, last)[0].mean == means[-1]
+    for cube in (db.to_xarray("v")["v"], db.to_xarray("daily", period=kind)["daily"]):
+        np.testing.assert_array_equal(cube.time, periods)
+        np.testing.assert_allclose(cube.values.ravel(), means)
 
 
 @pytest.fixture

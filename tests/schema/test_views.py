@@ -4,7 +4,7 @@ import pytest
 import shapely
 from pyproj import Transformer
 
-from tests.support.layers import filled_layer, ingest
+from tests.support.layers import filled_layer, ingest, open_to_inserts, rows_read
 
 
 def polygons(sql, view):
@@ -70,18 +70,18 @@ def test_windows_use_the_index_of_a_view_made_before_the_cells(db, sql, tmp_path
     for day in (1, 2, 3):
         ingest(db, tmp_path, "v", np.full((100, 100), day, "uint8"), f"2024-01-0{day}")
     sql("BEGIN")
-    read = "SELECT seq_tup_read + idx_tup_fetch n FROM pg_stat_xact_user_tables WHERE relname = %s"
     for name, srid in ((view, 4326), (f"{view}_2180", 2180)):
         window = f"ST_Transform(ST_MakeEnvelope(18.5, 52.5, 18.53, 52.53, 4326), {srid})"
-        ((before,),) = sql(read, "v_cells")
+        before = rows_read(sql, "pg_stat_xact_user_tables")
         assert sql(f"SELECT count(*) FROM refgrid.{name} WHERE geom && {window}")[0][0] >= 27
-        assert sql(read, "v_cells")[0].n - before < 5000
+        assert 0 < rows_read(sql, "pg_stat_xact_user_tables") - before < 5000
     sql("ROLLBACK")
 
 
 def test_windows_use_the_index_however_many_periods_interleave(db, sql):
     db.create_grid("g", (18, 52, 19, 53), 0.025)
     db.create_layer("v", "g", period="day")
+    open_to_inserts(sql)
     sql("""
         INSERT INTO refgrid.v_cells SELECT l, k, DATE '2024-01-01' + day, 1, 1, 1, 0, 1, 1, 1
         FROM generate_series(1, 40) day, generate_series(1, 40) l, generate_series(1, 40) k
@@ -92,7 +92,7 @@ def test_windows_use_the_index_however_many_periods_interleave(db, sql):
         "SELECT * FROM refgrid.v_mean WHERE geom && ST_MakeEnvelope(18.4, 52.4, 18.7, 52.7, 4326)"
     )
     with psycopg.connect(db.url) as connection:
-        assert "v_cells_geom" in str(connection.execute(f"EXPLAIN {query}").fetchall())
+        assert "Index Cond: (((st_makeenv" in str(connection.execute(f"EXPLAIN {query}").fetchall())
 
 
 def test_pages_that_are_being_written_are_not_summarised(db, sql):

@@ -6,7 +6,7 @@ from pyproj import Geod, Transformer
 from shapely import Point, Polygon, box
 from shapely.affinity import translate
 
-from tests.support.layers import ewkt, filled_layer, ingest, position_values
+from tests.support.layers import ewkt, filled_layer, ingest, open_to_inserts, position_values
 
 WGS84 = Geod(ellps="WGS84")
 
@@ -92,7 +92,7 @@ def test_invalid_zones_are_mended(db, sql, zonal):
         by_intersection(grid, Point(2, 2).buffer(1, 32)), rel=1e-4
     )
     with pytest.raises(psycopg.DataError, match="must be a polygon"):
-        zonal(Point(1, 1))
+        zonal(shapely.LineString([(1, 1), (2, 2)]))
 
 
 @pytest.mark.parametrize("bounds", [(176, -20, -176, -14), (-180, -20, 180, -14)])
@@ -151,6 +151,7 @@ def test_a_ring_round_a_pole(db, sql, zonal):
 def test_a_huge_sparse_grid_is_read_only_where_it_has_cells(db, sql, zonal):
     db.create_grid("v", (-180, -90, 180, 90), 0.0001)
     db.create_layer("v", "v")
+    open_to_inserts(sql)
     sql("INSERT INTO refgrid.v_cells VALUES (400000, 9, '0001-01-01', 1, 2, 14, 0, 7, 7, 1)")
     sql("SET statement_timeout = '5s'")
     assert zonal(box(-180, -90, 180, 90)).mean == pytest.approx(7)
@@ -170,3 +171,33 @@ def test_class_areas_come_from_the_shares_of_cells(db, sql, tmp_path):
     np.testing.assert_allclose(rows, expected, rtol=1e-6)
     rows = sql("SELECT class c, share FROM refgrid.zonal_classes('cover', %s)", zone)
     np.testing.assert_allclose(rows, [(-3, 2 / 15), (0, 0.2), (1, 0.4), (2, 4 / 15)], rtol=1e-6)
+
+
+def test_class_areas_count_only_the_ground_that_was_seen(db, sql, tmp_path):
+    db.create_grid("g", (0, 0, 2000, 1000), 1000, 6933)
+    db.create_layer("cover", "g", categorical=True)
+    ingest(db, tmp_path, "cover", np.uint8([[1, 0, 2, 2], [0, 0, 0, 1]]), nodata=0)
+    query = "SELECT area, share FROM refgrid.zonal_classes('cover', %s)"
+    zone = ewkt(box(0, 0, 2000, 1000), 6933)
+    np.testing.assert_allclose(sql(query, zone), [(0.5e6, 0.5), (0.5e6, 0.5)], rtol=1e-6)
+    # As schema 0001 left it: the whole of that cell counts.
+    sql("UPDATE refgrid.cover_cells SET coverage = 'NaN' WHERE k = 1")
+    np.testing.assert_allclose(sql(query, zone), [(1.25e6, 5 / 7), (0.5e6, 2 / 7)], rtol=1e-6)
+
+
+def test_the_series_of_a_zone_or_point(db, sql, tmp_path):
+    db.create_grid("g", (0, 0, 2000, 1000), 1000, 6933)
+    db.create_layer("v", "g", period="month")
+    ingest(db, tmp_path, "v", np.uint8([[2, 0, 8, 8]]), "2024-01-05", nodata=0)
+    ingest(db, tmp_path, "v", np.uint8([[4, 0]]), "2024-03-05", nodata=0)
+    ingest(db, tmp_path, "v", np.uint8([[6, 0]]), "2024-03-25", nodata=0)
+    query = "SELECT * FROM refgrid.zonal_series('v', %s, %s, NULL)"
+    january, march = sql(query, ewkt(box(0, 0, 1500, 1000), 6933), None)
+    assert january._fields == ("period", "mean", "area", "seen", "total")
+    assert (str(january.period), str(march.period)) == ("2024-01-01", "2024-03-01")
+    assert january[1:] == pytest.approx((4, 1.5e6, 1e6, 10))
+    assert march[1:] == pytest.approx((5, 1e6, 1e6, 10))
+    assert sql(query, ewkt(Point(100, 100), 6933), "2024-03-31") == [(march.period, 5, 0, 0, None)]
+    points = shapely.MultiPoint([(100, 100), (200, 100), (1500, 100), (9000, 0)])
+    assert sql(query, ewkt(points, 6933), None)[0].mean == 4
+    assert sql(query, None, None) == sql(query, "POINT EMPTY", None) == []

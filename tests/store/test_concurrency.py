@@ -8,8 +8,7 @@ import psycopg
 import pytest
 
 import refgrid.database
-from refgrid.core.errors import DatabaseUnavailableError, NotFoundError, RefgridError
-from refgrid.model.export_options import NoDataError
+from refgrid.core.errors import DatabaseUnavailableError, NoDataError, NotFoundError, RefgridError
 from tests.support.world import (
     BANDS,
     assert_holds,

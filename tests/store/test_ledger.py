@@ -221,3 +221,12 @@ def test_the_first_stored_format_stays_readable():
     sums = unpack(packed)
     assert [part.tolist() for part in sums.addresses((1, 0))] == [[65, 66], [1, 2]]
     assert (sums.classes.tolist(), sums.stats.tolist()) == ([7, 7], [[1.5, 0.5], [2.5, 1]])
+
+
+def test_classes_keep_the_share_of_the_cell_that_they_were_seen_in(db, sql, tmp_path):
+    db.create_grid("g", (0, 0, 1, 1), 1)
+    db.create_layer("c", "g", categorical=True)
+    for number, classes in enumerate(([[1, 1], [2, 0]], [[1, 0], [0, 0]])):
+        path = write_raster(tmp_path / f"{number}.tif", np.uint8(classes), north_up(0, 1, 0.5))
+        db.ingest(path, "c", nodata=0)
+    assert sql("SELECT class, coverage FROM refgrid.c_cells ORDER BY 1") == [(1, 0.75), (2, 0.25)]

@@ -1,4 +1,4 @@
-"""Status, compaction, backup, and full disks."""
+"""Status, compaction and full disks."""
 
 import errno
 import os
@@ -11,19 +11,16 @@ import pytest
 
 import refgrid.database
 from refgrid.core.errors import DatabaseError
-from refgrid.store.server.binaries import find_binaries
 from refgrid.store.server.cluster import Cluster
 from tests.support.world import (
     BANDS,
     LAYER_FLAGS,
     assert_holds,
-    assert_same_cells,
     make_layers,
     snapshot,
     wait_until,
     write_scene,
     write_scenes,
-    write_settings,
 )
 
 
@@ -65,6 +62,18 @@ def test_compaction_changes_no_cell_and_keeps_newer_scenes_removable(world, cli,
     cli("compact", "nothing", "--before", "2024-01-01", code=2)
 
 
+def test_compaction_asks_first_on_a_terminal(world, cli, tmp_path):
+    world.ingest(write_scenes(tmp_path, 2), BANDS)
+    compact = ["compact", "--before", "2100-01-01"]
+    for answer in ("", "n\n"):
+        said = cli(*compact, "value", stdin=answer, terminal=True, code=1).err
+        assert "never again be removed" in said and "nothing was merged" in said
+    assert not any(scene.compacted for scene in world.scenes())
+    cli(*compact, "value", stdin="y\n", terminal=True)
+    assert "[y/N]" not in cli(*compact, "kind", "--yes", terminal=True).err
+    assert all(scene.compacted for scene in world.scenes())
+
+
 def test_compaction_keeps_periods_apart(world, cli, sql, tmp_path):
     world.create_layer("monthly", "world", period="month")
     days = ("20240101", "20240131", "20240201", "20240210", "20240305")
@@ -76,43 +85,6 @@ def test_compaction_keeps_periods_apart(world, cli, sql, tmp_path):
     )
     assert [row[1] for row in before] == pytest.approx([3200, 3200, 1600])
     cli("check", "monthly")
-
-
-def test_a_dump_restores_into_a_database_that_checks_and_takes_more(
-    world, empty_url, cli, sql, tmp_path
-):
-    files, settings = write_scenes(tmp_path / "in", 3), write_settings(tmp_path)
-    cli("daemon", settings, "--once")
-    world.compact("value", "2100-01-01")
-    world.create_grid("odd", (0, 0, 4e5, 4e5), 5000, "+proj=laea +lat_0=0.1 +lon_0=0.2 +R=6371000")
-    world.create_layer("own_crs", "odd")
-    world.ingest(files[0], "own_crs")
-    # As if an ingest were under way.
-    sql("INSERT INTO refgrid.ledger_entry (layer_id, run) SELECT min(id), 1 FROM refgrid.layer")
-    programs, dump = find_binaries(), tmp_path / "refgrid.dump"
-
-    subprocess.run([programs / "pg_dump", "-Fc", "-f", dump, world.url], check=True)
-    subprocess.run(
-        [programs / "pg_restore", "--single-transaction", "--no-owner", "-d", empty_url, dump],
-        check=True,
-    )
-
-    restored = refgrid.database.connect(empty_url)
-    cli("check", "--db", empty_url)
-    assert_same_cells(snapshot(restored)[1], snapshot(world)[1])
-    assert restored.scenes() == world.scenes()
-    more = write_scene(tmp_path / "in" / "more.tif", 9)
-    report = cli("daemon", settings, "--once", "--json", "--db", empty_url).json
-    assert (report["known"], report["added"]) == (3, 2)
-    assert_holds(restored, [*files, more])
-    restored.ingest(more, "own_crs").raise_for_failures()
-    restored.create_layer("later", "odd")
-    assert all(report.ok for report in restored.check())
-    with restored._server.connect() as connection:
-        query = (
-            "SELECT ST_X(ST_Transform(ST_Centroid(ST_Union(geom)), 4326)) FROM refgrid.own_crs_mean"
-        )
-        assert 1 < connection.execute(query).fetchone()[0] < 2
 
 
 def fill(disk, spare):

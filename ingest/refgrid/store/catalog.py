@@ -3,7 +3,10 @@
 import json
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import fields
+from datetime import date
+from fnmatch import fnmatchcase
 
 import sqlalchemy as sa
 from pyproj import CRS
@@ -13,8 +16,9 @@ from sqlalchemy.dialects.postgresql import insert
 from refgrid.core.crs import epsg_code
 from refgrid.core.errors import DatabaseError, UsageError
 from refgrid.model.grid import Grid, require_name
-from refgrid.model.layer import PERIODS, WEIGHTS, Layer
+from refgrid.model.layer import WEIGHTS, Layer
 from refgrid.model.options import require_choice
+from refgrid.model.period import PERIODS
 from refgrid.model.scene import Scene
 from refgrid.store import lookup, tables
 from refgrid.store.server.connection import Connection, Server
@@ -23,6 +27,7 @@ from refgrid.store.tables import driver, transaction
 
 # A view's id is the period's number times the grid's cells, in 63 bits.
 _MAX_CELLS_WITH_DAYS = 10**13
+_NOT_NUMBERED_BY_DAY = ("all", "year", "month")
 _FIRST_OWN_SRID = 900_000
 _OWN_SRIDS = f"srid BETWEEN {_FIRST_OWN_SRID} AND 900899"
 _SRID_LOCK = -1
@@ -58,20 +63,28 @@ def drop_grid(server: Server, name: str) -> None:
 
 
 def create_layer(
-    server: Server, name: str, grid_name: str, categorical: bool, period: str, weight: str
+    server: Server,
+    name: str,
+    grid_name: str,
+    categorical: bool,
+    period: str,
+    weight: str,
+    solar_day: bool = False,
+    once_per_pass: bool = False,
 ) -> Layer:
     require_name("layer", name)
-    require_choice("--period", period, PERIODS)
+    require_choice("--period", period, list(PERIODS))
     require_choice("--weight", weight, WEIGHTS)
     with transaction(server) as connection:
         grid = lookup.grid(driver(connection), grid_name)
-        if period == "day" and grid.lines * grid.columns > _MAX_CELLS_WITH_DAYS:
+        if period not in _NOT_NUMBERED_BY_DAY and grid.lines * grid.columns > _MAX_CELLS_WITH_DAYS:
             raise UsageError(
-                f"a daily layer's grid may have up to {_MAX_CELLS_WITH_DAYS:.0e} cells. "
-                "Use a smaller grid, or --period month."
+                f"the grid of a layer kept by {period} may have up to {_MAX_CELLS_WITH_DAYS:.0e} "
+                "cells. Use a smaller grid, or --period month."
             )
         row = {"name": name, "grid": grid_name, "period": period, "weight": weight}
-        _insert_named(connection, tables.layer, row | {"categorical": categorical})
+        flags = {"categorical": categorical, "solar_day": solar_day, "once_per_pass": once_per_pass}
+        _insert_named(connection, tables.layer, {**row, **flags})
         connection.execute(sa.select(sa.func.refgrid.create_layer_table(name)))
         connection.execute(sa.select(sa.func.refgrid.create_layer_views(name)))
         return lookup.layer(driver(connection), name)
@@ -80,29 +93,65 @@ def create_layer(
 def drop_layer(server: Server, name: str) -> None:
     with transaction(server) as connection:
         lookup.layer(driver(connection), name)
-        # The row first: it is the lock that every fold takes before it touches the cells.
-        connection.execute(tables.layer.delete().where(tables.layer.c.name == name))
-        connection.execute(sa.select(sa.func.refgrid.drop_layer_relations(name)))
-        forget_styles(driver(connection))
+        _drop_layer(connection, name)
+
+
+def drop_if_unused(server: Server, layers: Sequence[str], grid: str | None) -> None:
+    """Drop new layers and their grid again, unless another call has begun to use them."""
+    for name in layers:
+        with transaction(server) as connection:
+            # No entry can be staged while the row is locked. If another call holds it, it is used.
+            lock = "SELECT id FROM refgrid.layer WHERE name = %s FOR UPDATE SKIP LOCKED"
+            used = "SELECT FROM refgrid.ledger_entry WHERE layer_id = %s LIMIT 1"
+            row = driver(connection).execute(lock, [name]).fetchone()
+            if row and not driver(connection).execute(used, row).rowcount:
+                _drop_layer(connection, name)
+    if grid:
+        with suppress(UsageError):
+            drop_grid(server, grid)
+
+
+def _drop_layer(connection: sa.Connection, name: str) -> None:
+    # The row first: it is the lock that every fold takes before it touches the cells.
+    connection.execute(tables.layer.delete().where(tables.layer.c.name == name))
+    connection.execute(sa.select(sa.func.refgrid.drop_layer_relations(name)))
+    forget_styles(driver(connection))
 
 
 def forget_styles(connection: Connection) -> None:
     """Delete the QGIS styles of views that are gone, lest a new view of that name inherit one."""
-    allowed = (
-        "SELECT FROM pg_class WHERE relname = 'layer_styles' "
-        "AND relnamespace::regnamespace::text = 'public' AND has_table_privilege(oid, 'DELETE')"
-    )
-    if connection.execute(allowed).rowcount:
+    if _may_alter_styles(connection, "DELETE"):
         connection.execute(
             "DELETE FROM public.layer_styles WHERE f_table_schema = 'refgrid' "
             "AND to_regclass(format('refgrid.%I', f_table_name)) IS NULL"
         )
 
 
+def move_styles(connection: Connection, old_view: str, new_view: str) -> None:
+    if _may_alter_styles(connection, "UPDATE"):
+        connection.execute(
+            "UPDATE public.layer_styles SET f_table_name = %s "
+            "WHERE f_table_schema = 'refgrid' AND f_table_name = %s",
+            [new_view, old_view],
+        )
+
+
+def _may_alter_styles(connection: Connection, privilege: str) -> bool:
+    query = (
+        "SELECT FROM pg_class WHERE relname = 'layer_styles' "
+        "AND relnamespace::regnamespace::text = 'public' AND has_table_privilege(oid, %s)"
+    )
+    return bool(connection.execute(query, [privilege]).rowcount)
+
+
 def scenes(
-    server: Server, layer: str | None = None, ids: Sequence[int] | None = None
+    server: Server,
+    layer: str | None = None,
+    ids: Sequence[int] | None = None,
+    days: tuple[date, date] | None = None,
+    name: str | None = None,
 ) -> list[Scene]:
-    """The counted scenes in order of id: all, or those of a layer, or those with these ids."""
+    """The counted scenes that meet every condition given, in order of id. `name` is a glob."""
     table = tables.scene
     plain = [field.name for field in fields(Scene) if field.name not in ("footprint", "compacted")]
     query = sa.select(
@@ -115,9 +164,13 @@ def scenes(
             query = query.where(table.c.layer == lookup.layer(driver(connection), layer).name)
         if ids is not None:
             query = query.where(table.c.id.in_([number for number in ids if abs(number) < 2**63]))
+        if days is not None:
+            day = sa.func.coalesce(table.c.solar_day, sa.cast(table.c.time, sa.Date))
+            query = query.where(day.between(*days))
         return [
             Scene(**{**row, "footprint": json.loads(row["footprint"] or "null")})
             for row in connection.execute(query).mappings()
+            if name is None or fnmatchcase(row["name"], name)
         ]
 
 

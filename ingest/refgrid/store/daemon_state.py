@@ -1,6 +1,7 @@
 """The daemon's record: files taken, files that failed, and exports written."""
 
 from collections.abc import Collection, Sequence
+from datetime import datetime
 from typing import NamedTuple
 
 from refgrid.store.server.connection import Connection
@@ -52,7 +53,7 @@ def taken(
                 JOIN refgrid.layer USING (name)) IS TRUE  -- hashed once, not joined for each file
             GROUP BY stamp HAVING count(*) = %s) AS found
         """,
-        [list(locations), *_columns(feeds), len(set(feeds))],
+        [list(locations), *_columns(_recorded(feeds)), len(_recorded(feeds))],
         prepare=False,
     )
     return {location: Taken(*state) for location, *state in rows}
@@ -77,9 +78,21 @@ def mark_taken(
             ON CONFLICT (location, layer_id, band) DO UPDATE
             SET (stamp, sidecars, settings) = (excluded.stamp, excluded.sidecars, excluded.settings)
             """,
-            [list(files), *_columns(files.values()), *_columns(set(feeds))],
+            [list(files), *_columns(files.values()), *_columns(_recorded(feeds))],
         )
         clear_failures(connection, task, files)
+
+
+def counted_at(
+    connection: Connection, name: str, location: str
+) -> list[tuple[tuple[str, str, str], tuple[str, datetime | None]]]:
+    """The layer, band and step of each scene from a location, with its digest and time."""
+    rows = connection.execute(
+        "SELECT layer, band, step, digest, time FROM refgrid.scene "
+        "WHERE layer = ANY(ARRAY(SELECT name FROM refgrid.layer)) AND name = %s AND location = %s",
+        [name, location],
+    )
+    return [((layer, band, step), (digest, time)) for layer, band, step, digest, time in rows]
 
 
 def failures(connection: Connection, task: Task) -> dict[str, BackOff]:
@@ -137,6 +150,19 @@ def clear_failures(connection: Connection, task: Task, locations: Collection[str
         )
 
 
+def rename_layer(connection: Connection, old: str, new: str) -> None:
+    """Failures go by their layers' names; all else by their ids."""
+    query = "SELECT DISTINCT watch, layers FROM refgrid.failure"
+    for task in [Task(*row) for row in connection.execute(query)]:
+        if old in (names := task.layers.split(", ")):
+            names = [new if name == old else name for name in names]
+            renamed = Task(task.watch, ", ".join(sorted(names) if task.watch else names))
+            of_task = "WHERE (watch, layers) = (%s, %s)"
+            connection.execute(f"DELETE FROM refgrid.failure {of_task}", renamed)
+            update = f"UPDATE refgrid.failure SET layers = %s {of_task}"
+            connection.execute(update, [renamed.layers, *task])
+
+
 def scene_state(connection: Connection, layers: Collection[str]) -> str:
     """A text that changes whenever a scene joins or leaves one of the layers."""
     query = "SELECT count(*), sum(id), max(ingested) FROM refgrid.scene WHERE layer = ANY(%s)"
@@ -156,6 +182,11 @@ def mark_written(connection: Connection, task: Task, location: str, state: str) 
         [location, state],
     )
     clear_failures(connection, task, [location])
+
+
+def _recorded(feeds: Collection[LayerBand]) -> set[LayerBand]:
+    """The default band is recorded as "1"."""
+    return {(layer, band or "1") for layer, band in feeds}
 
 
 def _columns(rows: Collection[Sequence[str]]) -> list[list[str]]:

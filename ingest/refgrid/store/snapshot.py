@@ -19,10 +19,10 @@ from refgrid.store import lookup
 from refgrid.store.ledger.pg_binary import Columns, cells_table
 from refgrid.store.server.connection import Connection, Server
 
-_ROWS_A_FETCH = 2**18 + 1
+_ROWS_PER_FETCH = 2**18 + 1
 _BEGIN = "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY"
-# The key gives the rows of a window in order, whatever the table's statistics say.
-_BY_THE_KEY = "; ".join(
+# The primary key gives the rows of a window in order, whatever the table's statistics say.
+_INDEX_SCAN_ONLY = "; ".join(
     f"SET LOCAL enable_{plan} = off" for plan in ("seqscan", "bitmapscan", "sort")
 )
 _IN_PERIODS = "period BETWEEN %(first)s AND %(last)s"
@@ -30,7 +30,7 @@ _FIELDS = {"day": "period - DATE '1970-01-01'", "mean": "sum_vw / sum_w"}
 _TYPES = {"cell": ">i4", "day": ">i4", "scenes": ">i4", "class": ">i8"}
 _ARRAY_HEADER = 20  # bytes
 
-# Two looks into the key for each line that has cells, instead of a pass over all of them.
+# Two index look-ups for each line that has cells, instead of a pass over all of them.
 _SPANS = f"""
 WITH RECURSIVE start AS (
     (SELECT l, k FROM {{table}} WHERE l > %(top)s AND {_IN_PERIODS} ORDER BY l, k LIMIT 1)
@@ -48,6 +48,13 @@ SELECT array_agg(value ORDER BY value) FROM (
     SELECT DISTINCT {{value}} AS value FROM {{table}}
     WHERE l > %(top)s AND l <= %(bottom)s AND k > %(left)s AND k <= %(right)s AND {_IN_PERIODS}
 ) AS found
+"""
+_EXTREMES = f"""
+SELECT array_agg(low), array_agg(high), array_agg(fraction) FROM (
+    SELECT min(min), max(max), max(abs(min - round(min)) + abs(max - round(max))) FROM {{table}}
+    WHERE l > %(top)s AND l <= %(bottom)s AND k > %(left)s AND k <= %(right)s AND {_IN_PERIODS}
+    HAVING count(*) > 0
+) AS found (low, high, fraction)
 """
 # With a list of lines, the key is entered at each line's first wanted column.
 _ROWS = f"""
@@ -83,14 +90,10 @@ class Selection:
 def snapshot(server: Server, names: Sequence[str], connections: int) -> Iterator["Snapshot"]:
     """The named layers as they are now. Ingests go on meanwhile; a drop waits."""
     with server.connect() as first, ExitStack() as others:
-        first.execute(_BEGIN)
+        lock = begin_reading(first, [lookup.layer(first, name) for name in names])
         layers = [lookup.layer(first, name) for name in names]
-        lock = sql.SQL("LOCK {} IN ACCESS SHARE MODE").format(
-            sql.SQL(", ").join(map(cells_table, layers))
-        )
-        first.execute(lock)
         readers = [first]
-        # More connections are a bonus. One that queued behind a drop would wait for the first.
+        # Further connections are optional. NOWAIT: behind a waiting drop, they would deadlock.
         with suppress(DatabaseError, psycopg.errors.LockNotAvailable):
             for _ in range(connections - 1):
                 ((name,),) = first.execute("SELECT pg_export_snapshot()")
@@ -102,6 +105,18 @@ def snapshot(server: Server, names: Sequence[str], connections: int) -> Iterator
         yield Snapshot(layers, readers)
 
 
+def begin_reading(connection: Connection, layers: Sequence[Layer]) -> sql.Composed:
+    """Begin a transaction that sees one moment. Returns the statement that locked the tables.
+
+    The lock comes before the snapshot, so that no partition of that moment can be dropped.
+    """
+    tables = [sql.SQL("ONLY {}").format(cells_table(layer)) for layer in layers]
+    lock = sql.SQL("LOCK {} IN ACCESS SHARE MODE").format(sql.SQL(", ").join(tables))
+    connection.execute(_BEGIN)
+    connection.execute(lock)
+    return lock
+
+
 class Snapshot:
     """Threads may share it. Lines and columns count from 0."""
 
@@ -110,6 +125,16 @@ class Snapshot:
         self.legends = {layer.name: lookup.legend(connections[0], layer.name) for layer in layers}
         self._idle: queue.SimpleQueue[Connection] = queue.SimpleQueue()
         for connection in connections:
+            self._idle.put(connection)
+
+    @contextmanager
+    def connection(self) -> Iterator[Connection]:
+        """Borrow a connection, to read other tables at the same moment."""
+        connection = self._idle.get()
+        try:
+            connection.execute(_INDEX_SCAN_ONLY.replace("off", "on"))
+            yield connection
+        finally:
             self._idle.put(connection)
 
     def spans(self, cells: Selection, window: Window) -> tuple[Ints, Ints, Ints]:
@@ -123,8 +148,15 @@ class Snapshot:
         query = sql.SQL(_DISTINCT).format(
             value=sql.SQL(_FIELDS.get(field, field)), table=cells_table(cells.layer)
         )
-        (values,) = self._arrays(query, cells.arguments(window), [_TYPES[field]], by_the_key=False)
+        (values,) = self._arrays(query, cells.arguments(window), [_TYPES[field]], force_index=False)
         return values.astype(np.int64)
+
+    def extremes(self, cells: Selection, window: Window) -> tuple[float, float, bool]:
+        """A window's least and greatest pixel, and whether those of each cell are whole numbers."""
+        query = sql.SQL(_EXTREMES).format(table=cells_table(cells.layer))
+        found = self._arrays(query, cells.arguments(window), [">f8"] * 3, force_index=False)
+        low, high, fraction = (float(array[0]) if len(array) else np.nan for array in found)
+        return low, high, fraction == 0
 
     def rows(self, cells: Selection, window: Window, fields: Sequence[str]) -> Iterator[Columns]:
         """The rows of a window by cell and period, in batches of whole cells.
@@ -135,7 +167,7 @@ class Snapshot:
         cell = f"(l - {window.row + 1}) * {window.width} + (k - {window.column + 1})"
         names = ["cell", *fields]
         values = [cell, *(_FIELDS.get(field, field) for field in fields)]
-        start, limit = 0, _ROWS_A_FETCH
+        start, limit = 0, _ROWS_PER_FETCH
         while True:
             query = sql.SQL(_ROWS).format(
                 arrays=sql.SQL(", ".join(f"array_agg({value})" for value in values)),
@@ -158,12 +190,14 @@ class Snapshot:
         query: sql.Composed,
         arguments: dict[str, Any],
         types: Sequence[str],
-        by_the_key: bool = True,
+        force_index: bool = True,
     ) -> list[NDArray[Any]]:
         """The arrays in a query's one row, straight from their binary form."""
         connection = self._idle.get()
         try:
-            connection.execute(_BY_THE_KEY if by_the_key else _BY_THE_KEY.replace("off", "on"))
+            connection.execute(
+                _INDEX_SCAN_ONLY if force_index else _INDEX_SCAN_ONLY.replace("off", "on")
+            )
             result = connection.execute(query, arguments, binary=True, prepare=False).pgresult
         finally:
             self._idle.put(connection)

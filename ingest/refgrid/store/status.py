@@ -56,8 +56,9 @@ class Status:
 
 
 _LAYERS = """
-    SELECT layer.name, layer.grid, counted.*, coalesce(pg_total_relation_size(
-               to_regclass(format('refgrid.%I', layer.name || '_cells'))), 0) AS cells_bytes,
+    SELECT layer.name, layer.grid, counted.*,
+           (SELECT coalesce(sum(pg_total_relation_size(relation)), 0)::bigint
+            FROM refgrid.cell_tables(layer.name)) AS cells_bytes,
            (SELECT coalesce(sum(octet_length(sums)), 0) FROM refgrid.ledger_tile
             WHERE layer_id = layer.id) AS ledger_bytes
     FROM refgrid.layer, LATERAL (

@@ -29,7 +29,7 @@ layer = sa.Table(
     "layer",
     metadata,
     sa.Column("id", sa.Integer, sa.Identity(always=True), primary_key=True),
-    sa.Column("categorical", sa.Boolean),
+    *(sa.Column(name, sa.Boolean) for name in ("categorical", "solar_day", "once_per_pass")),
     *(sa.Column(name, sa.Text) for name in ("name", "grid", "period", "weight", "units")),
 )
 scene = sa.Table(
@@ -37,8 +37,10 @@ scene = sa.Table(
     metadata,
     sa.Column("id", sa.BigInteger, primary_key=True),
     sa.Column("entry_id", sa.BigInteger),
+    sa.Column("solar_day", sa.Date),
     sa.Column("footprint", Geometry("MULTIPOLYGON", srid=4326)),
     *(sa.Column(name, sa.Text) for name in ("layer", "name", "location", "digest", "band", "step")),
+    *(sa.Column(name, sa.Text) for name in ("dated_by", "product", "version", "overpass")),
     *(sa.Column(name, sa.DateTime(timezone=True)) for name in ("time", "ingested")),
     *(sa.Column(name, JSONB) for name in ("options", "reading", "placement")),
     *(sa.Column(name, sa.Double) for name in ("pixels", "left_out")),

@@ -1,6 +1,5 @@
 """A layer's views in other CRSs."""
 
-import logging
 from dataclasses import replace
 
 import numpy as np
@@ -9,17 +8,19 @@ from pyproj import CRS
 
 from refgrid.core.crs import crs_label, transformer
 from refgrid.core.errors import NotFoundError, UsageError
+from refgrid.core.logs import get_logger
 from refgrid.model.grid import Grid
 from refgrid.store import lookup, styles
 from refgrid.store.catalog import forget_styles, known_srid, srid_of
+from refgrid.store.ledger.locks import lock_layers
 from refgrid.store.server.connection import Server
 
-log = logging.getLogger(__name__)
+log = get_logger(__name__)
 
 _SAMPLES = 129  # along each side of the grid
 _STRAIGHT = 25_000.0  # metres; a side this long bends by under a thousandth of its length
-_MOST_SEGMENTS = 16
-_TORN = 20  # times the usual step between samples
+_MAX_SEGMENTS = 16
+_SEAM_JUMP = 20  # times the usual step between samples
 
 
 def create(server: Server, layer_name: str, crs: CRS) -> str:
@@ -31,10 +32,12 @@ def create(server: Server, layer_name: str, crs: CRS) -> str:
         # A transaction of its own, so that its lock is not held while the index is built.
         with connection.transaction():
             srid = srid_of(connection, crs)
-        connection.execute(
-            "SELECT refgrid.create_projected_view(%s, %s, %s, %s, %s)",
-            [layer.name, srid, turn, widest, _segment(layer.grid)],
-        )
+        with connection.transaction():
+            lock_layers(connection, [layer])
+            connection.execute(
+                "SELECT refgrid.create_projected_view(%s, %s, %s, %s, %s)",
+                [layer.name, srid, turn, widest, _segment(layer.grid)],
+            )
     return f"{layer.view}_{srid}"
 
 
@@ -47,6 +50,7 @@ def drop(server: Server, layer_name: str, crs: CRS) -> str:
             raise NotFoundError(
                 f"layer {layer.name} has no view in {crs_label(crs)}. Leave --drop out to make one."
             )
+        lock_layers(connection, [layer])
         connection.execute(
             sql.SQL("DROP VIEW {}; DROP INDEX IF EXISTS {}").format(
                 sql.Identifier("refgrid", view),
@@ -58,7 +62,7 @@ def drop(server: Server, layer_name: str, crs: CRS) -> str:
 
 
 def _widest_whole_cell(grid: Grid, crs: CRS, turn: float | None) -> float | None:
-    """The width beyond which a cell counts as torn. None if the CRS takes the grid in one piece."""
+    """The width beyond which a cell is taken to cross a seam. None if the grid meets no seam."""
     # One sample beyond each side, so that a grid which ends on the edge of the map is noticed.
     steps = np.arange(-1, _SAMPLES + 1) / (_SAMPLES - 1)
     u, v = np.meshgrid(steps * grid.columns, steps * grid.lines)
@@ -73,9 +77,11 @@ def _widest_whole_cell(grid: Grid, crs: CRS, turn: float | None) -> float | None
     x = np.where(placed, x, np.nan)
     jumps = np.abs(np.concatenate([np.diff(x, axis=0).ravel(), np.diff(x, axis=1).ravel()]))
     usual = float(np.nanpercentile(jumps, 90))
-    if placed.all() and jumps.max() < _TORN * usual and not (turn and np.ptp(x) > turn / 2):
+    if placed.all() and jumps.max() < _SEAM_JUMP * usual and not (turn and np.ptp(x) > turn / 2):
         return None
-    return turn / 2 if turn else _TORN * usual * max(1, _SAMPLES / min(grid.lines, grid.columns))
+    return (
+        turn / 2 if turn else _SEAM_JUMP * usual * max(1, _SAMPLES / min(grid.lines, grid.columns))
+    )
 
 
 def _segment(grid: Grid) -> float | None:
@@ -83,4 +89,4 @@ def _segment(grid: Grid) -> float | None:
     metres = grid.crs.axis_info[0].unit_conversion_factor
     straight = _STRAIGHT / (metres * grid.ellipsoid[0] if grid.crs.is_geographic else metres)
     side = max(grid.cell_width, grid.cell_height)
-    return max(straight, side / _MOST_SEGMENTS) if side > straight else None
+    return max(straight, side / _MAX_SEGMENTS) if side > straight else None

@@ -4,6 +4,7 @@ from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
+from datetime import date
 from enum import Enum, auto
 from functools import partial
 
@@ -11,18 +12,24 @@ import psycopg
 from psycopg import sql
 
 from refgrid.core.errors import DatabaseError
-from refgrid.model.layer import Layer
-from refgrid.store.ledger import pg_binary as rows
-from refgrid.store.ledger.entries import Place
+from refgrid.store.ledger import pg_binary
+from refgrid.store.ledger.brin import keep_vacuums_out
+from refgrid.store.ledger.entries import TileKey
+from refgrid.store.ledger.partitions import Table
 from refgrid.store.server.connection import Connection
 from refgrid.weigh.sums import Sums
 
-_ROWS_A_BATCH = 40_000  # a batch ends with the first whole row of tiles past this
-_MOST_ROWS_A_BATCH = 250_000
-_BATCHES_AHEAD = 3
-_ROWS_A_SUMMARY = 150_000
+_ROWS_PER_BATCH = 40_000  # a batch ends with the first whole row of tiles past this
+_MAX_ROWS_PER_BATCH = 250_000
+_JOBS_AHEAD = 4
+_ROWS_PER_SUMMARY = 150_000
+_LOOSENING_SHARE = 0.25  # of a packed table's rows, updated by one fold
 
-_ADD_CLASSES = "sum_w = cell.sum_w + given.sum_w, max_w = greatest(cell.max_w, given.max_w)"
+_ADD_CLASSES = """
+    sum_w = cell.sum_w + given.sum_w,
+    max_w = greatest(cell.max_w, given.max_w),
+    coverage = cell.coverage + given.coverage
+"""
 # m2 by Chan's formula. PostgreSQL raises an error where a product underflows, hence the CASE.
 _ADD_VALUES = """
     sum_w = cell.sum_w + given.sum_w,
@@ -55,47 +62,50 @@ class CellWriter:
         self._connection, self._side = connection, side
         self._thread = ThreadPoolExecutor(1, "refgrid-cells")
         self._sent: deque[Future[None]] = deque()
-        self._layer: Layer | None = None
-        self._held: dict[Write, list[tuple[Place, Sums]]] = {}
+        self._held: dict[tuple[Table, Write], list[tuple[TileKey, Sums]]] = {}
         self._held_rows = 0
-        self._unsummarised: dict[str, int] = {}
-        rows.accept_arrays(connection)
+        self._tile_row: tuple[int, date, int] | None = None
+        self._last: Table | None = None
+        self.keeps_vacuums_out = False
+        pg_binary.accept_arrays(connection)
 
-    def write(self, layer: Layer, how: Write, place: Place, sums: Sums) -> None:
+    def write(self, table: Table, how: Write, place: TileKey, sums: Sums) -> None:
         """Queue one tile. A tile comes at most once between two calls of `flush`."""
-        if self._held:
-            last_row = max((period, tile[0]) for *_, ((period, tile), _) in self._held.values())
-            row_ends = (place[0], place[1][0]) != last_row
-            enough = _ROWS_A_BATCH if row_ends else _MOST_ROWS_A_BATCH
-            if layer is not self._layer or self._held_rows >= enough:
-                self.flush()
-        self._layer = layer
-        self._held.setdefault(how, []).append((place, sums))
+        tile_row = table.layer.id, place[0], place[1][0]
+        enough = _MAX_ROWS_PER_BATCH if tile_row == self._tile_row else _ROWS_PER_BATCH
+        if self._held_rows >= enough:
+            self.flush()
+        self._tile_row = tile_row
+        self._held.setdefault((table, how), []).append((place, sums))
         self._held_rows += len(sums.keys)
+        if how is Write.NEW:
+            table.rows += len(sums.keys)
 
     def flush(self) -> None:
         """Send what is queued, without waiting for it."""
-        layer, held, count = self._layer, self._held, self._held_rows
-        if layer is None or not held:
-            return
-        self._held, self._held_rows = {}, 0
-        for how, tiles in held.items():
-            columns = rows.as_columns(layer, tiles)
-            if how is Write.NEW:
-                self._send(partial(self._copy, layer, list(columns), rows.copy_data(columns)))
-            else:
-                self._send(partial(self._merge, layer, how, rows.array_arguments(columns)))
-        self._unsummarised[layer.name] = self._unsummarised.get(layer.name, 0) + count
-        if self._unsummarised[layer.name] >= _ROWS_A_SUMMARY:
-            self._summarise(layer.name)
+        held, self._held, self._held_rows = self._held, {}, 0
+        jobs = [self._job(table, how, tiles) for (table, how), tiles in held.items()]
+        if jobs:
+            self.send(partial(_run_all, jobs))
+        for table, _ in held:
+            self._last = table
+            if table.unsummarised >= _ROWS_PER_SUMMARY:
+                self._summarise(table)
+
+    def send(self, job: Callable[[], None]) -> Future[None]:
+        """Run a job on the connection, after what has been sent."""
+        self._sent.append(future := self._thread.submit(job))
+        while self._sent and (len(self._sent) > _JOBS_AHEAD or self._sent[0].done()):
+            self._sent.popleft().result()
+        return future
 
     def finish(self) -> None:
         """Wait until every row is written."""
         self.flush()
         while self._sent:
             self._sent.popleft().result()
-            if len(self._sent) == 1 and self._layer:
-                self._summarise(self._layer.name)
+            if len(self._sent) == 1 and self._last:
+                self._summarise(self._last)
 
     def close(self) -> None:
         """Stop, and drop what was not sent."""
@@ -103,20 +113,37 @@ class CellWriter:
             with suppress(psycopg.Error):
                 self._connection.cancel_safe(timeout=5)
         self._thread.shutdown()
+        self._sent.clear()
 
-    def _summarise(self, layer_name: str) -> None:
+    def _job(
+        self, table: Table, how: Write, tiles: Sequence[tuple[TileKey, Sums]]
+    ) -> Callable[[], None]:
+        columns = pg_binary.as_columns(table.layer, tiles)
+        table.unsummarised += len(columns["l"])
+        if how is Write.NEW:
+            return partial(self._copy, table, list(columns), pg_binary.copy_data(columns))
+        table.updated += len(columns["l"])
+        if table.attached and table.packed and table.updated > _LOOSENING_SHARE * table.rows:
+            table.packed = False
+            self._side.execute(table.call("loosen"))
+        return partial(self._merge, table, how, pg_binary.array_arguments(columns))
+
+    def _summarise(self, table: Table) -> None:
         # BRIN summaries take in uncommitted rows, so another server process can keep up with them.
-        self._unsummarised[layer_name] = 0
-        self._side.execute("SELECT refgrid.refresh_index(%s, false)", [layer_name])
+        table.unsummarised = 0
+        if table.attached and not self.keeps_vacuums_out:
+            self._side.execute(table.call("refresh", False))
 
-    def _send(self, job: Callable[[], None]) -> None:
-        self._sent.append(self._thread.submit(job))
-        while self._sent and (len(self._sent) > _BATCHES_AHEAD or self._sent[0].done()):
-            self._sent.popleft().result()
+    def _open(self, table: Table) -> sql.SQL:
+        table.make(self._connection)
+        if self.keeps_vacuums_out:
+            keep_vacuums_out(self._connection, sql.SQL(table.name))
+        return sql.SQL(table.name)
 
-    def _copy(self, layer: Layer, names: Sequence[str], data: Sequence[bytes | memoryview]) -> None:
+    def _copy(self, table: Table, names: Sequence[str], data: Sequence[bytes | memoryview]) -> None:
+        layer = table.layer
         statement = sql.SQL("COPY {} ({}) FROM STDIN BINARY").format(
-            rows.cells_table(layer), sql.SQL(", ".join(names))
+            self._open(table), sql.SQL(", ".join(names))
         )
         try:
             with self._connection.cursor().copy(statement) as copy:
@@ -128,25 +155,35 @@ class CellWriter:
                 f"Run `refgrid check {layer.name} --repair`."
             ) from error
 
-    def _merge(self, layer: Layer, how: Write, arguments: Mapping[str, bytes]) -> None:
+    def _merge(self, table: Table, how: Write, arguments: Mapping[str, bytes]) -> None:
+        layer, name = table.layer, self._open(table)
+        if not table.attached:
+            self._connection.execute(table.call("index"))
         if how is Write.ADD:
             matched = (
                 f"WHEN MATCHED THEN UPDATE SET {_ADD_CLASSES if layer.categorical else _ADD_VALUES}"
             )
         else:
-            assignments = ", ".join(f"{name} = given.{name}" for name in rows.stat_names(layer))
+            assignments = ", ".join(
+                f"{name} = given.{name}" for name in pg_binary.stat_names(layer)
+            )
             matched = "WHEN MATCHED AND given.sum_w = 0 THEN DELETE "
             matched += f"WHEN MATCHED THEN UPDATE SET {assignments}"
         statement = sql.SQL(
             "MERGE INTO {table} AS cell USING ({given}) AS given ON {same_key} {matched} "
             "WHEN NOT MATCHED AND given.sum_w > 0 THEN INSERT ({names}) VALUES ({values})"
         ).format(
-            table=rows.cells_table(layer),
-            given=rows.unnested(layer),
-            same_key=rows.same_key(layer),
+            table=name,
+            given=pg_binary.unnested(layer),
+            same_key=pg_binary.same_key(layer),
             matched=sql.SQL(matched),
             names=sql.SQL(", ".join(arguments)),
             values=sql.SQL(", ".join(f"given.{name}" for name in arguments)),
         )
-        self._connection.execute(rows.KEY_LOOKUPS_ONLY)
+        self._connection.execute(pg_binary.KEY_LOOKUPS_ONLY)
         self._connection.execute(statement, arguments, prepare=False)
+
+
+def _run_all(jobs: Sequence[Callable[[], None]]) -> None:
+    for job in jobs:
+        job()

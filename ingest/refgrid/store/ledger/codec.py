@@ -7,7 +7,8 @@ import numpy as np
 
 from refgrid.core.arrays import Floats
 from refgrid.core.errors import DatabaseError
-from refgrid.weigh.sums import CLASS_BITS, Sums
+from refgrid.weigh.sample_points import SEEN_BYTES
+from refgrid.weigh.sums import CLASS_BITS, Seen, Sums
 
 _VERSION = 1
 _HEADER = struct.Struct("<BBI")  # version, statistics, rows
@@ -26,6 +27,9 @@ def pack(sums: Sums) -> bytes:
     with np.errstate(over="ignore", invalid="ignore"):
         for column in (sums.cells.astype(float), sums.classes.astype(float), *sums.stats.T.copy()):
             chunks += _narrowest(column)
+    if sums.seen is not None:
+        partial = (sums.seen != 255).any(axis=1)
+        chunks += (np.packbits(partial).tobytes(), sums.seen[partial].tobytes())
     return b"".join(chunks)
 
 
@@ -40,12 +44,21 @@ def unpack(packed: bytes) -> Sums:
             kind, count = (_TYPES[b"d"], 1) if tag == _CONSTANT else (_TYPES[tag], rows)
             column[:] = np.frombuffer(packed, kind, count, at + 1)
             at += 1 + count * kind.itemsize
+        seen = _unpack_seen(packed[at:], rows) if at < len(packed) else None
     except (KeyError, ValueError, struct.error) as error:
         raise DatabaseError(
             f"a row of refgrid.ledger_tile is damaged ({error}). Restore it from a backup."
         ) from error
     cells, classes = columns[:2].astype(np.int64)
-    return Sums((cells << CLASS_BITS) + classes, np.ascontiguousarray(columns[2:].T))
+    return Sums((cells << CLASS_BITS) + classes, np.ascontiguousarray(columns[2:].T), seen)
+
+
+def _unpack_seen(packed: bytes, rows: int) -> Seen:
+    """A bit for each row that lacks any sample point, and then the points of those rows."""
+    data, flags = np.frombuffer(packed, np.uint8), (rows + 7) // 8
+    seen = np.full((rows, SEEN_BYTES), 255, np.uint8)
+    seen[np.unpackbits(data[:flags], count=rows) > 0] = data[flags:].reshape(-1, SEEN_BYTES)
+    return seen
 
 
 def _narrowest(column: Floats) -> tuple[bytes, bytes]:

@@ -6,8 +6,7 @@ from datetime import date, datetime
 
 from refgrid.core.progress import Progress
 from refgrid.model.layer import Layer
-from refgrid.store.ledger import entries as ledger
-from refgrid.store.ledger import staging
+from refgrid.store.ledger import entries, staging
 from refgrid.store.ledger.fold import folding
 from refgrid.store.server.connection import Connection, Server
 
@@ -30,10 +29,10 @@ def compact(server: Server, layer: Layer, before: datetime, progress: Progress) 
             with folding(server, side) as fold:
                 fold.lock([layer])
                 # Again, now that nobody else can remove or merge them.
-                entries = _old_entries(side, layer, before).get(period, [])
-                if entries:
-                    _merge(fold.connection, layer, entries, progress)
-                    merged, into = merged + len(entries), into + 1
+                old = _old_entries(side, layer, before).get(period, [])
+                if old:
+                    _merge(fold.connection, layer, old, progress)
+                    merged, into = merged + len(old), into + 1
         if merged:
             # For a role that does not own the table this does nothing, and autovacuum follows.
             side.execute("VACUUM (SKIP_LOCKED) refgrid.ledger_tile")
@@ -46,36 +45,47 @@ def compact(server: Server, layer: Layer, before: datetime, progress: Progress) 
         )
 
 
+def is_due(server: Server, layer: Layer, before: datetime) -> bool:
+    """Whether `compact` would merge anything. It does not read the ledger."""
+    with server.connect() as connection:
+        return bool(_old_entries(connection, layer, before))
+
+
 def _old_entries(connection: Connection, layer: Layer, before: datetime) -> dict[date, list[int]]:
-    """The entries whose scenes are all old, by period, where a period has more than one."""
+    """The entries whose pass or scenes are all old, by period, where a period has more than one."""
     rows = connection.execute(
         """
-        SELECT entry_id, min(time)::date FROM refgrid.scene WHERE layer = %s
-        GROUP BY entry_id HAVING max(coalesce(time, ingested)) < %s
+        SELECT entry_id, day FROM (
+            SELECT entry_id, min(coalesce(solar_day, time::date)) AS day,
+                   max(max(coalesce(time, ingested)))
+                       OVER (PARTITION BY coalesce('pass ' || pass, entry_id::text)) AS latest
+            FROM refgrid.scene JOIN refgrid.ledger_entry AS entry ON entry.id = entry_id
+            WHERE layer = %s GROUP BY entry_id, pass) AS aged
+        WHERE latest < %s
         """,
         [layer.name, before],
     )
     periods = defaultdict(list)
     for entry, day in rows:
         periods[layer.period_of(day)].append(entry)
-    return {period: entries for period, entries in periods.items() if len(entries) > 1}
+    return {period: ids for period, ids in periods.items() if len(ids) > 1}
 
 
-def _merge(connection: Connection, layer: Layer, entries: list[int], progress: Progress) -> None:
+def _merge(connection: Connection, layer: Layer, ids: list[int], progress: Progress) -> None:
     ((total,),) = connection.execute(
         "INSERT INTO refgrid.ledger_entry (layer_id) VALUES (%s) RETURNING id", [layer.id]
     ).fetchall()
-    places, done = ledger.places_of(connection, entries), 0
-    for tiles in ledger.totals(connection, layer, places, entries):
-        ledger.write_tiles(
-            connection, (ledger.TileRow(total, 0, layer.id, *place, sums) for place, sums in tiles)
+    places, done = entries.places_of(connection, ids), 0
+    for tiles in entries.totals(connection, layer, places, ids):
+        entries.write_tiles(
+            connection, (entries.TileRow(total, 0, layer.id, *place, sums) for place, sums in tiles)
         )
         done += len(tiles)
         progress(f"Compacting {layer.name}", done, len(places))
     connection.execute(
-        "UPDATE refgrid.scene SET entry_id = %s WHERE entry_id = ANY(%s)", [total, entries]
+        "UPDATE refgrid.scene SET entry_id = %s WHERE entry_id = ANY(%s)", [total, ids]
     )
-    ledger.delete_entries(connection, entries)
+    entries.delete_entries(connection, ids)
 
 
 def _ledger_bytes(connection: Connection, layer: Layer) -> int:

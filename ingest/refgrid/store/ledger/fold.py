@@ -1,24 +1,37 @@
 """The fold: brings ledger entries into the cells, or takes them out, in one transaction.
 
-Every change to a layer's cells or counted entries happens under the lock of the layer's row.
-Several layers are locked in order of id, so folds cannot deadlock.
+Every change to a layer's cells or counted entries happens in a fold, under the locks of `locks`.
 """
 
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
-from contextlib import closing, contextmanager, suppress
+from concurrent.futures import Future
+from contextlib import closing, contextmanager
+from datetime import date
+from functools import partial
 
 import numpy as np
 import psycopg
+from psycopg import sql
 
 from refgrid.core.arrays import Ints
 from refgrid.model.layer import Layer
-from refgrid.store.ledger import entries as ledger
+from refgrid.store.ledger import entries, locks
+from refgrid.store.ledger.brin import vacuum_may_crash
 from refgrid.store.ledger.cell_writer import CellWriter, Write
-from refgrid.store.ledger.entries import Place
+from refgrid.store.ledger.entries import TileKey
+from refgrid.store.ledger.partitions import Partitions
+from refgrid.store.ledger.passes import count_once
 from refgrid.store.ledger.pg_binary import stat_names
 from refgrid.store.server.connection import Connection, Server
-from refgrid.weigh.sums import Sums, merge
+from refgrid.weigh.sums import SUM_W, Sums, merge
+
+Tiles = Sequence[tuple[TileKey, Sums]]
+_CANNOT_ALTER = (
+    psycopg.errors.LockNotAvailable,
+    psycopg.errors.InvalidObjectDefinition,  # another fold has taken the bounds
+    psycopg.errors.DependentObjectsStillExist,
+)
 
 
 class Fold:
@@ -26,27 +39,55 @@ class Fold:
 
     def __init__(self, connection: Connection, side: Connection, writer: CellWriter) -> None:
         self.connection, self._side, self._writer = connection, side, writer
-        self._early: dict[int, set[Place]] = defaultdict(set)
-        self._revisited: dict[int, set[Place]] = defaultdict(set)
-        self.changed: set[str] = set()
+        self.abandoned = False
+        self._shared: Sequence[Layer] = ()
+        self._turns: locks.Turns = {}
+        self._claimed: set[locks.Claim] = set()
+        self._partitions: dict[int, Partitions] = {}
+        self._emptied: list[tuple[Layer, Collection[date]]] = []
+        self._early: dict[int, set[TileKey]] = defaultdict(set)
+        self._revisited: dict[int, set[TileKey]] = defaultdict(set)
+        self._awaiting_claim: tuple[Future[None], Layer, Tiles] | None = None
 
     def lock(self, layers: Sequence[Layer], wait: bool = True) -> bool:
-        """Lock the layers. Without `wait`, False if another fold has one: then leave this fold."""
-        rows = self.connection.execute(
-            "SELECT id FROM refgrid.layer WHERE id = ANY(%s) ORDER BY id FOR NO KEY UPDATE"
-            + ("" if wait else " SKIP LOCKED"),
-            [[layer.id for layer in layers]],
-        )
-        locked = {number for (number,) in rows}
-        missing = [layer for layer in layers if layer.id not in locked]
-        if missing and wait:
-            raise ledger.layer_dropped(missing[0])
-        return not missing
+        """Have the layers alone. Without `wait`, False if one is busy: then leave this fold."""
+        self._writer.keeps_vacuums_out = vacuum_may_crash(self.connection)
+        return locks.lock_layers(self.connection, layers, wait=wait)
 
-    def add_early(self, layer: Layer, tiles: Sequence[tuple[Place, Sums]]) -> None:
+    def share(self, layers: Sequence[Layer], wait: bool = True) -> bool:
+        """As `lock`, but beside folds of other tiles. `take_turn` before changing the catalog."""
+        if vacuum_may_crash(self.connection):
+            return self.lock(layers, wait)
+        if not locks.lock_layers(self.connection, layers, shared=True, wait=wait):
+            return False
+        self._shared, self._turns = layers, locks.last_turns(self.connection, layers)
+        return True
+
+    def claim(self, claims: Collection[locks.Claim]) -> bool:
+        """Wait for all the tiles that will change. True if another fold has committed meanwhile."""
+        if not self._shared or not claims:
+            return False
+        locks.claim(self.connection, claims, wait=True)
+        self._claimed.update(claims)
+        return self._note(locks.last_turns(self.connection, self._shared))
+
+    def take_turn(self) -> bool:
+        """`settle`, and keep others from committing. True if one has since this was last told."""
+        self.settle()
+        return bool(self._shared) and self._note(locks.take_turn(self.connection, self._shared))
+
+    def abandon(self) -> None:
+        """Roll back at once, and free the locks."""
+        self.abandoned = True
+        self._writer.close()
+        # Not ROLLBACK: a cancel request that is still on its way could hit it.
+        self.connection.close()
+
+    def add_early(self, layer: Layer, tiles: Tiles) -> None:
         """Add tiles of a layer's only new entry while it is still being staged.
 
-        `apply` must follow. It rebuilds any tile that came twice, so that the scene counts once.
+        `end_early` and `apply` must follow. That rebuilds any tile that came twice, so that the
+        scene counts once. If another fold has one of the tiles, this one is abandoned.
         """
         seen, fresh = self._early[layer.id], []
         for place, sums in tiles:
@@ -55,55 +96,147 @@ class Fold:
             else:
                 seen.add(place)
                 fresh.append((place, sums))
-        self._add(layer, fresh)
-        self._writer.flush()
+        if fresh:
+            self._advance_early((layer, fresh))
+
+    def end_early(self) -> None:
+        self._advance_early(None)
 
     def apply(
         self, layer: Layer, added: Collection[int] = (), removed: Collection[int] = ()
     ) -> None:
         """Make the cells hold the staged entries `added`, and none of the counted `removed`."""
-        self.changed.add(layer.name)
-        rebuilt = ledger.places_of(self._side, removed) | self._revisited[layer.id]
-        plain = ledger.places_of(self._side, added) - rebuilt - self._early[layer.id]
-        for tiles in ledger.totals(self._side, layer, plain, added):
-            self._add(layer, tiles)
-        for places in ledger.in_chunks(rebuilt):
-            for place, sums in self._rebuild(layer, places, set(added), set(removed)):
-                self._writer.write(layer, Write.SET, place, sums)
+        arriving = entries.places_of(self._side, added)
+        rebuilt = entries.places_of(self._side, removed) | self._revisited[layer.id]
+        rebuilt |= entries.shared_places(self._side, layer, added)
+        emptied = {day for one, days in self._emptied if one.id == layer.id for day in days}
+        rebuilt = {place for place in rebuilt if place[0] not in emptied}
+        plain = arriving - rebuilt - self._early[layer.id]
+        self._tables(layer).latest_period = max(arriving, default=(date.min,))[0]
+        for tiles in entries.totals(self._side, layer, plain, added):
+            self._write(layer, Write.ADD, tiles)
+        for places in entries.in_chunks(rebuilt):
+            tiles = list(self._rebuild(layer, places, set(added), set(removed)))
+            self._write(layer, Write.SET, tiles)
         self._writer.flush()
 
     def refill(self, layer: Layer) -> None:
         """Write every cell again from the counted entries. The table must have been emptied."""
-        self.changed.add(layer.name)
-        places = ledger.places_of(self._side, ledger.counted_entries(self._side, layer))
-        for tiles in ledger.totals(self._side, layer, places, counted=True):
+        places = entries.places_of(self._side, entries.counted_entries(self._side, layer))
+        for tiles in entries.totals(self._side, layer, places, counted=True):
             for place, sums in tiles:
-                self._writer.write(layer, Write.NEW, place, sums)
+                table = self._tables(layer).table_for(place, has_rows=False)
+                self._writer.write(table, Write.NEW, place, sums)
+
+    def empty_periods(self, layer: Layer, periods: Collection[date]) -> None:
+        """Take out every cell of the periods that start on these days, as the fold commits.
+
+        The layer must be locked. The caller deletes their entries, and adds nothing to them.
+        """
+        self._emptied.append((layer, periods))
 
     def settle(self) -> None:
         """Wait for the cells, so that `connection` is free for the catalog."""
         self._writer.finish()
+        for partitions in self._partitions.values():
+            partitions.seal(self.connection)
 
-    def _add(self, layer: Layer, tiles: Sequence[tuple[Place, Sums]]) -> None:
-        occupied = ledger.occupied(self._side, layer, [place for place, _ in tiles])
+    def commit(self) -> None:
+        self.settle()
+        if self._claimed:
+            locks.release_claims(self.connection)
+        for layer, periods in self._emptied:
+            self._tables(layer).empty(self.connection, periods)
+        altered = [one for one in self._partitions.values() if one.new or one.dropped]
+        self._wait_for_planners()
+        if not (altered and self._alter_and_commit(altered)):
+            for partitions in altered:
+                partitions.do_without_altering(self.connection)
+            self._wait_for_planners()
+            self.connection.execute("COMMIT")
+        for partitions in self._partitions.values():
+            partitions.refresh()
+
+    def _alter_and_commit(self, altered: Sequence[Partitions]) -> bool:
+        """Attach and drop partitions, unless somebody is using their tables.
+
+        A query is planned before it takes its snapshot, so across such a commit it would see the
+        scene without its new partitions. All goes in one message, so that a client that stalls
+        cannot keep readers out.
+        """
+        names = [one.layer.name for one in altered]
+        drops = [table.call("drop") for one in altered for table in one.dropped]
+        statements = [
+            sql.SQL("SAVEPOINT unaltered"),
+            *(table.attachment() for one in altered for table in one.new),
+            sql.SQL("SELECT refgrid.lock_between_readers({})").format(names),
+            *drops,
+            sql.SQL("SELECT refgrid.require_no_snapshot(); COMMIT" if drops else "COMMIT"),
+        ]
+        try:
+            self.connection.execute(sql.SQL("; ").join(statements))
+        except _CANNOT_ALTER:
+            self.connection.execute("ROLLBACK TO unaltered")
+            return False
+        return True
+
+    def _wait_for_planners(self) -> None:
+        for partitions in self._partitions.values():
+            partitions.wait_for_planners()
+
+    def _note(self, turns: locks.Turns) -> bool:
+        overtaken, self._turns = turns != self._turns, turns
+        return overtaken
+
+    def _tables(self, layer: Layer) -> Partitions:
+        if layer.id not in self._partitions:
+            self._partitions[layer.id] = Partitions(layer, self._side)
+        return self._partitions[layer.id]
+
+    def _advance_early(self, following: tuple[Layer, Tiles] | None) -> None:
+        """Claim the following tiles, and write those claimed before: the server never runs dry."""
+        if self.abandoned:
+            return
+        ready, self._awaiting_claim = self._awaiting_claim, None
+        try:
+            if ready:
+                ready[0].result()
+            if following:
+                claims = [(following[0].id, place) for place, _ in following[1]]
+                self._claimed.update(claims)
+                job = partial(locks.claim, self.connection, claims, wait=False)
+                self._awaiting_claim = self._writer.send(job), *following
+            if ready:
+                self._write(ready[1], Write.ADD, ready[2])
+                self._writer.flush()
+        except locks.TilesBusyError:
+            self.abandon()
+
+    def _write(self, layer: Layer, how: Write, tiles: Tiles) -> None:
+        """Tiles that have no rows yet are simply copied in."""
+        occupied = entries.occupied(self._side, layer, [place for place, _ in tiles])
         for place, sums in tiles:
-            self._writer.write(layer, Write.ADD if place in occupied else Write.NEW, place, sums)
+            has_rows = place in occupied or (how is Write.SET and place in self._early[layer.id])
+            if not has_rows and how is Write.SET:
+                weighed = sums.stats[:, SUM_W] > 0
+                sums = Sums(sums.keys[weighed], sums.stats[weighed])
+            table = self._tables(layer).table_for(place, has_rows)
+            self._writer.write(table, how if has_rows else Write.NEW, place, sums)
 
     def _rebuild(
-        self, layer: Layer, places: Sequence[Place], added: set[int], removed: set[int]
-    ) -> Iterator[tuple[Place, Sums]]:
+        self, layer: Layer, places: Sequence[TileKey], added: set[int], removed: set[int]
+    ) -> Iterator[tuple[TileKey, Sums]]:
         """The new sums of the cells that changed, from the entries that remain.
 
         Subtraction would leave rounding dust, and could not restore a minimum.
         """
-        touched: dict[Place, list[Ints]] = defaultdict(list)
-        totals: dict[Place, Sums] = {}
-        for place, entry, sums in ledger.read_entries(
-            self._side, layer, places, added, counted=True
-        ):
-            if entry in added or entry in removed:
-                touched[place].append(sums.keys)
-            if entry not in removed:
+        touched: dict[TileKey, list[Ints]] = defaultdict(list)
+        totals: dict[TileKey, Sums] = {}
+        for place, members in entries.read_passes(self._side, layer, places, added, counted=True):
+            if any(entry in added or entry in removed for entry in members):
+                touched[place] += [sums.keys for sums in members.values()]
+            if staying := [sums for entry, sums in members.items() if entry not in removed]:
+                sums = count_once(staying)
                 totals[place] = merge([totals[place], sums]) if place in totals else sums
         for place, key_lists in touched.items():
             keys = np.unique(np.concatenate(key_lists))
@@ -116,15 +249,12 @@ class Fold:
 
 @contextmanager
 def folding(server: Server, side: Connection) -> Iterator[Fold]:
-    """A fold that commits when the block ends, and rolls back if it raises."""
+    """A fold that commits when the block ends, and rolls back if it raises or is abandoned."""
     with server.connect() as connection:
-        connection.execute("BEGIN")
+        # Folds wait for each other, however long that takes.
+        connection.execute("BEGIN; SET LOCAL lock_timeout = 0")
         with closing(CellWriter(connection, side)) as writer:
             fold = Fold(connection, side, writer)
             yield fold
-            fold.settle()
-        connection.execute("COMMIT")
-    # The work is safe by now. If this fails, the next vacuum does it.
-    with suppress(psycopg.OperationalError):
-        for name in sorted(fold.changed):
-            side.execute("SELECT refgrid.refresh_index(%s, true)", [name])
+            if not fold.abandoned:
+                fold.commit()

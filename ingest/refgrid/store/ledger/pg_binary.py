@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from psycopg import adapt, postgres, pq, sql
 
 from refgrid.model.layer import Layer
-from refgrid.store.ledger.entries import Place
+from refgrid.store.ledger.entries import TileKey
 from refgrid.store.server.connection import Connection
 from refgrid.weigh.sums import CATEGORICAL, CONTINUOUS, Sums
 
@@ -38,7 +38,7 @@ def stat_names(layer: Layer) -> tuple[str, ...]:
     return CATEGORICAL if layer.categorical else CONTINUOUS
 
 
-def as_columns(layer: Layer, tiles: Sequence[tuple[Place, Sums]]) -> Columns:
+def as_columns(layer: Layer, tiles: Sequence[tuple[TileKey, Sums]]) -> Columns:
     """The tiles' rows, line by line: the order in which the key and the BRIN index like them."""
     addresses = [sums.addresses(tile) for (_, tile), sums in tiles]
     days = [(period - _EPOCH).days for (period, _), _ in tiles]

@@ -1,136 +1,44 @@
 """Counts staged scenes and removes counted ones: the catalog's side of a fold."""
 
-import json
-from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Sequence
 from datetime import datetime
-from typing import Any
 
 from psycopg.types.json import Jsonb
 
-from refgrid.core.errors import DatabaseError, InputError, NotFoundError, UsageError
-from refgrid.core.units import same_units
+from refgrid.core.errors import DatabaseError, NotFoundError, UsageError
 from refgrid.model.layer import Layer
-from refgrid.read.source import Band
+from refgrid.model.new_scene import Admitted, WeighedScene
+from refgrid.model.scene import Band
 from refgrid.store import lookup
-from refgrid.store.ledger import entries as ledger
+from refgrid.store.ledger import entries
 from refgrid.store.ledger.fold import Fold, folding
+from refgrid.store.ledger.known_scenes import KnownScene, as_json
+from refgrid.store.ledger.locks import Claim
 from refgrid.store.server.connection import Connection, Server
 
 
-@dataclass(kw_only=True)
-class NewScene:
-    """A scene on its way in. Its id is that of its ledger entry."""
-
-    layer: Layer
-    name: str
-    location: str
-    digest: str
-    band: Band
-    step: str
-    options: Mapping[str, Any]
-    id: int = 0
-    time: datetime | None = None
-    placement: Mapping[str, Any] = field(default_factory=dict)
-    footprint: bytes | None = None  # WKB
-    pixels: float = 0.0
-    left_out: float = 0.0
-    replaces: tuple[int, ...] = ()
-
-    @property
-    def identity(self) -> tuple[str, str, str, str]:
-        return self.layer.name, self.digest, self.band.key, self.step
+def tiles_of(connection: Connection, admitted: Sequence[Admitted]) -> set[Claim]:
+    """Where counting these scenes changes cells."""
+    return {
+        (layer.id, place)
+        for layer, added, removed in _by_layer(admitted)
+        for place in entries.places_of(connection, added | removed)
+    }
 
 
-@dataclass(frozen=True)
-class Twin:
-    """The scene that already counts the same content."""
-
-    id: int
-    name: str
-    options: Mapping[str, Any]
-    reading: Mapping[str, Any]
-    time: datetime | None
+def write_cells(fold: Fold, admitted: Sequence[Admitted]) -> None:
+    """Fold staged scenes in, and those that they replace out. `count` must follow."""
+    for layer, added, removed in _by_layer(admitted):
+        fold.apply(layer, added, removed)
 
 
-def find_twin(connection: Connection, scene: NewScene) -> Twin | None:
-    row = connection.execute(
-        "SELECT id, name, options, reading, time FROM refgrid.scene "
-        "WHERE (layer, digest, band, step) = (%s, %s, %s, %s)",
-        scene.identity,
-    ).fetchone()
-    return Twin(*row) if row else None
-
-
-def find_overwritten(connection: Connection, scene: NewScene) -> int | None:
-    """The last scene of this band that came from the same location, with other content."""
-    ((found,),) = connection.execute(
-        "SELECT max(id) FROM refgrid.scene "
-        "WHERE (layer, name, location, band) = (%s, %s, %s, %s) AND digest <> %s",
-        [scene.layer.name, scene.name, scene.location, scene.band.key, scene.digest],
-    ).fetchall()
-    return int(found) if found else None
-
-
-def find_replaced(
-    connection: Connection, scene: NewScene, spared: Collection[int]
-) -> tuple[int, ...]:
-    """The earlier scenes of the layer with this content or file name, but for those `spared`.
-
-    Where some of them are of this scene's band, the file's other bands stay.
-    """
-    rows = connection.execute(
-        "SELECT id, digest, location, id <> entry_id, band FROM refgrid.scene "
-        "WHERE layer = %s AND (digest = %s OR name = %s) AND id <> ALL(%s::bigint[]) ORDER BY id",
-        [scene.layer.name, scene.digest, scene.name, list(spared)],
-    ).fetchall()
-    # Products often give files the same name in different folders.
-    if len({row[2] for row in rows}) > 1:
-        same_file = [row for row in rows if scene.digest == row[1] or scene.location == row[2]]
-        if not same_file:
-            raise InputError(
-                f"scenes {_listed(row[0] for row in rows)} of layer {scene.layer.name} all have "
-                "this name, from other folders. Take the right one out with "
-                "`refgrid scene remove`, and ingest without --replace."
-            )
-        rows = same_file
-    rows = [row for row in rows if row[4] == scene.band.key] or rows
-    if compacted := [row[0] for row in rows if row[3]]:
-        raise InputError(_compacted(compacted))
-    return tuple(row[0] for row in rows)
-
-
-def current_units(
-    connection: Connection, layer: Layer, leaving: Collection[int] = ()
-) -> str | None:
-    """The layer's units once the scenes `leaving` are gone."""
-    row = connection.execute(
-        "SELECT units FROM refgrid.layer WHERE id = %s AND EXISTS ("
-        "SELECT FROM refgrid.scene WHERE scene.layer = layer.name AND id <> ALL(%s::bigint[]))",
-        [layer.id, list(leaving)],
-    ).fetchone()
-    return row[0] if row else None
-
-
-def require_units(scene: NewScene, units: str | None) -> None:
-    if units and scene.band.units and not same_units(units, scene.band.units):
-        raise InputError(
-            f"its values are in {scene.band.units!r}, and layer {scene.layer.name} holds "
-            f"{units!r}. Put it in another layer, or convert it with an expression in --layer."
-        )
-
-
-def count(fold: Fold, scenes: Sequence[NewScene]) -> None:
-    """Fold staged scenes in, and those that they replace out. The layers must be locked."""
-    layers = {scene.layer.id: scene.layer for scene in scenes}
-    removed = {number for scene in scenes for number in scene.replaces}
-    for layer in layers.values():
-        own = [scene for scene in scenes if scene.layer.id == layer.id]
-        fold.apply(layer, [scene.id for scene in own], {n for scene in own for n in scene.replaces})
-    fold.settle()
-    connection = fold.connection
-    if removed:
-        _delete(connection, removed, layers.values())
+def count(fold: Fold, admitted: Sequence[Admitted]) -> None:
+    """List the scenes, and delete those that they replace. It must be the fold's turn."""
+    scenes, connection = [scene for scene, _ in admitted], fold.connection
+    for layer, _, removed in _by_layer(admitted):
+        if removed:
+            _delete(connection, removed, [layer])
     counted = connection.execute(
         "UPDATE refgrid.ledger_entry SET run = NULL WHERE id = ANY(%s::bigint[])",
         [[scene.id for scene in scenes]],
@@ -139,51 +47,94 @@ def count(fold: Fold, scenes: Sequence[NewScene]) -> None:
         raise DatabaseError("the staged sums were lost with a connection. Run the command again.")
     _insert(connection, scenes)
     for scene in scenes:
-        _describe_layer(connection, scene.layer, scene.band)
+        _describe_layer(connection, scene.key.layer, scene.key.band)
+
+
+def _by_layer(admitted: Sequence[Admitted]) -> list[tuple[Layer, set[int], set[int]]]:
+    """Each layer, with the entries that come and those that go."""
+    changes: dict[int, tuple[Layer, set[int], set[int]]] = {}
+    for scene, replaces in admitted:
+        _, added, removed = changes.setdefault(scene.key.layer.id, (scene.key.layer, set(), set()))
+        added.add(scene.id)
+        removed.update(replaces)
+    return list(changes.values())
 
 
 def remove(server: Server, ids: Collection[int]) -> None:
     """Take scenes out, all or none, as if they had never been there."""
     with server.connect() as side, folding(server, side) as fold:
-        layers = [lookup.layer(side, name) for name in set(_removable(side, ids).values())]
+        layers = [lookup.layer(side, name) for name in _removable(side, ids)]
         fold.lock(layers)
-        owners = _removable(side, ids)  # again, now that nobody else can remove them
-        for layer in layers:
-            fold.apply(layer, removed=[number for number in owners if owners[number] == layer.name])
-        fold.settle()
-        _delete(fold.connection, ids, layers)
+        leaving = _removable(side, ids)  # again, now that nobody else can remove them
+        _take_out(fold, side, [(layer, leaving[layer.name]) for layer in layers])
 
 
-def _removable(connection: Connection, ids: Collection[int]) -> dict[int, str]:
+def remove_before(server: Server, layer: Layer, time: datetime) -> int:
+    """Take out the scenes taken before a time, and count them. Compacted ones go together."""
+    query = """
+        SELECT entry_id, count(*) FROM refgrid.scene AS old
+        WHERE layer = %(layer)s AND time < %(time)s
+        GROUP BY entry_id HAVING count(*) = (
+            SELECT count(*) FROM refgrid.scene WHERE entry_id = old.entry_id)
+    """
+    arguments = {"layer": layer.name, "time": time}
+    with server.connect() as side:
+        if not side.execute(query, arguments).rowcount:
+            return 0
+        with folding(server, side) as fold:
+            fold.lock([layer])
+            old = dict(side.execute(query, arguments).fetchall())
+            _take_out(fold, side, [(layer, set(old))])
+    return sum(old.values())
+
+
+def _take_out(fold: Fold, side: Connection, leaving: Sequence[tuple[Layer, set[int]]]) -> None:
+    """Remove entries from locked layers. A period that is left empty needs no sums read."""
+    for layer, ids in leaving:
+        if periods := entries.whole_periods(side, layer, ids):
+            fold.empty_periods(layer, periods)
+        fold.apply(layer, removed=ids)
+    fold.settle()
+    for layer, ids in leaving:
+        _delete(fold.connection, ids, [layer])
+
+
+def _removable(connection: Connection, ids: Collection[int]) -> dict[str, set[int]]:
+    """The scenes' ledger entries, by layer. They must hold no other scenes."""
     rows = connection.execute(
-        "SELECT id, layer, id <> entry_id FROM refgrid.scene WHERE id = ANY(%s::bigint[])",
+        "SELECT id, layer, entry_id FROM refgrid.scene WHERE entry_id IN ("
+        "SELECT entry_id FROM refgrid.scene WHERE id = ANY(%s::bigint[]))",
         [[number for number in ids if abs(number) < 2**63]],
     ).fetchall()
-    owners = {number: layer for number, layer, _ in rows}
-    if unknown := set(ids) - set(owners):
+    asked = set(ids)
+    if unknown := asked - {number for number, _, _ in rows}:
         raise no_such_scenes(unknown)
-    if compacted := [number for number, _, merged in rows if merged]:
-        raise UsageError(_compacted(compacted))
-    return owners
+    if shared := {entry for number, _, entry in rows if number not in asked}:
+        raise UsageError(compacted_message(n for n, _, e in rows if n in asked and e in shared))
+    leaving = defaultdict(set)
+    for _, layer, entry in rows:
+        leaving[layer].add(entry)
+    return leaving
 
 
 def no_such_scenes(ids: Iterable[int]) -> NotFoundError:
-    return NotFoundError(f"there is no scene {_listed(ids)}. `refgrid scene list` shows the ids.")
+    return NotFoundError(f"there is no scene {listed(ids)}. `refgrid scene list` shows the ids.")
 
 
-def _compacted(ids: Iterable[int]) -> str:
+def compacted_message(ids: Iterable[int]) -> str:
     return (
-        f"scene {_listed(ids)} has been compacted, so it can no longer be taken out on its own. "
-        "Drop the layer, and ingest the other scenes again."
+        f"scene {listed(ids)} has been compacted, so it can no longer be taken out on its own. "
+        "Remove its whole period with `refgrid scene remove --layer NAME --from DATE --until "
+        "DATE`, or drop the layer, and ingest the other scenes again."
     )
 
 
-def _listed(ids: Iterable[int]) -> str:
+def listed(ids: Iterable[int]) -> str:
     return ", ".join(map(str, sorted(ids)))
 
 
 def _delete(connection: Connection, ids: Iterable[int], layers: Iterable[Layer]) -> None:
-    ledger.delete_entries(connection, ids)
+    entries.delete_entries(connection, ids)
     for layer in layers:
         # What an emptied layer learnt from its scenes goes with them.
         connection.execute(
@@ -199,32 +150,31 @@ def _delete(connection: Connection, ids: Iterable[int], layers: Iterable[Layer])
         )
 
 
-def _insert(connection: Connection, scenes: Sequence[NewScene]) -> None:
+def _insert(connection: Connection, scenes: Sequence[WeighedScene]) -> None:
     connection.cursor().executemany(
         """
         INSERT INTO refgrid.scene (id, entry_id, layer, name, time, footprint, location, digest,
-                                   band, step, options, reading, placement, pixels, left_out)
+                                   band, step, options, reading, placement, pixels, left_out,
+                                   dated_by, product, version, overpass, solar_day)
         VALUES (%(id)s, %(id)s, %(layer)s, %(name)s, %(time)s, ST_GeomFromWKB(%(footprint)s, 4326),
                 %(location)s, %(digest)s, %(band)s, %(step)s, %(options)s, %(reading)s,
-                %(placement)s, %(pixels)s, %(left_out)s)
+                %(placement)s, %(pixels)s, %(left_out)s,
+                %(dated_by)s, %(product)s, %(version)s, %(overpass)s, %(solar_day)s)
         """,
         [
-            vars(scene)
+            vars(KnownScene.of(scene))
             | {
-                "layer": scene.layer.name,
-                "band": scene.band.key,
-                "options": Jsonb(scene.options),
-                "reading": Jsonb(as_json(scene.band.reading)),
+                "layer": scene.key.layer.name,
+                "options": Jsonb(scene.key.options),
+                "reading": Jsonb(as_json(scene.key.band.reading)),
                 "placement": Jsonb(as_json(scene.placement)),
+                "pixels": scene.pixels,
+                "left_out": scene.left_out,
+                "solar_day": scene.solar_day,
             }
             for scene in scenes
         ],
     )
-
-
-def as_json(value: Mapping[str, Any]) -> Any:
-    """The mapping as jsonb will give it back. JSON has no NaN or infinity, so they become text."""
-    return json.loads(json.dumps(dict(value), default=str), parse_constant=str)
 
 
 def _describe_layer(connection: Connection, layer: Layer, band: Band) -> None:

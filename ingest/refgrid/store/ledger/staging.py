@@ -17,7 +17,7 @@ def new_run(server: Server) -> Iterator[Connection]:
     """
     with server.connect() as connection:
         # The fold's commit flushes these writes too, and until then they count for nothing.
-        connection.execute("SET synchronous_commit = off")
+        connection.execute("SET synchronous_commit = off; SET lock_timeout = 0")
         clear_abandoned(connection)
         connection.execute("SELECT pg_advisory_lock(%s, pg_backend_pid())", [LOCK_SPACE])
         try:

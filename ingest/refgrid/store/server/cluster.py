@@ -2,43 +2,25 @@
 
 import fcntl
 import hashlib
-import logging
 import os
-import pwd
-import re
 import secrets
 import shutil
-import socket
-import stat
-import subprocess
-import threading
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 from urllib.parse import quote
 
 from refgrid.core.errors import DatabaseError
-from refgrid.store.server.binaries import find_binaries
+from refgrid.core.logs import get_logger
+from refgrid.store.server.account import server_account, server_can_enter
+from refgrid.store.server.binaries import find_binaries, find_old_binaries, major_version
+from refgrid.store.server.postmaster import Postmaster, init_data
 
-log = logging.getLogger(__name__)
+log = get_logger(__name__)
 
-_SOCKET = ".s.PGSQL.5432"
 _LONGEST_SOCKET_PATH = 100  # bytes
-_WAIT_SECONDS = 600  # recovery after a crash can take minutes
 _WAL_FILE_BYTES = 16 * 2**20
-_LINGER_SECONDS = 15
-_LINGERING = re.compile("pre-existing shared memory block|lock file .* already exists")
-_SETTINGS = """
-# refgrid
-listen_addresses = ''
-port = 5432
-shared_buffers = 256MB
-max_wal_size = 4GB
-jit = off
-timezone = 'UTC'
-"""
 
 
 class Cluster:
@@ -52,7 +34,9 @@ class Cluster:
             home = platformdirs.user_data_path("refgrid")
         self.home = Path(home).expanduser().resolve()
         self.data = self.home / "cluster"
-        self._log_file = self.home / "server.log"
+        # A cluster is made under another name, so that an interrupted run leaves no half of one.
+        self._draft = self.home / "cluster.new"
+        self._upgraded = self.home / "cluster.upgraded"
 
     @property
     def url(self) -> str:
@@ -62,37 +46,71 @@ class Cluster:
 
     def start(self) -> bool:
         """Make the cluster if need be, and start it. False if it was running."""
-        if self._status() == "ready":
-            return False
+        with suppress(OSError):
+            if self._postmaster().status() == "ready":
+                return False
         with self._locked():
             if not self.data.exists():
                 self._create()
-            deadline = time.monotonic() + _WAIT_SECONDS
-            while self._status() not in (None, "ready") and time.monotonic() < deadline:
-                time.sleep(0.05)
-            if self._status() is not None:
+            server = self._postmaster()
+            if server.wait_until_ready():
                 return False
-            # The processes of a server that was killed take a moment to notice, and to let go.
-            deadline = time.monotonic() + _LINGER_SECONDS
-            while said := self._launch():
-                if not _LINGERING.search(said) or time.monotonic() > deadline:
-                    raise DatabaseError(
-                        f"the private database did not start. {self._log_file} says:\n{said}"
-                    )
-                time.sleep(0.2)
+            server.start(find_binaries(server.version))
         return True
 
     def stop(self) -> bool:
         """Stop the cluster. False if it was not running."""
-        if self._status() is None:
+        try:
+            servers = [self._postmaster(), *self._upgrade_servers()]
+        except OSError:
+            return False
+        if not any(server.status() for server in servers):
             return False
         with self._locked():
-            if self._status() is None:
-                return False
-            self._run(self._binaries() / "pg_ctl", self.data, "stop", "-m", "fast", "-t", "600")
+            stopped = self._postmaster().stop()
             if self._socket_folder().parent != self.home:
                 shutil.rmtree(self._socket_folder(), ignore_errors=True)
-        return True
+        return stopped
+
+    def upgrade_server(self, old_bin: str | Path | None = None) -> tuple[int, int, Path | None]:
+        """Move the cluster to the newest PostgreSQL that is installed, and leave it stopped.
+
+        `old_bin` holds the programs of its present version, if they are in an unusual place.
+        Returns the major versions before and after, and where the old cluster is kept.
+        """
+        from refgrid.store.server.major_upgrade import copy_cluster
+
+        if not (self.data.exists() or self._upgraded.exists()):
+            raise DatabaseError(f"there is no private database in {self.home}. Check REFGRID_HOME.")
+        with self._locked():
+            old, new = self._upgrade_servers()
+            binaries = find_binaries()
+            before, after = old.version, major_version(binaries) or 0
+            if after <= before:
+                find_binaries(before)
+                return before, before, None
+            old_binaries = find_old_binaries(before, old_bin)
+            log.info("Copying the private database from PostgreSQL %d to %d", before, after)
+            self._postmaster().stop()
+            try:
+                init_data(binaries, new.data)
+                old.start(old_binaries)
+                new.start(binaries)
+                copy_cluster(old, new, binaries)
+                old.stop()
+                new.stop()
+                new.data.rename(self._upgraded)
+            finally:
+                self._drop_unfinished_upgrade()
+            return before, after, self._adopt_upgraded()
+
+    def restart_if_outdated(self) -> None:
+        """Restart a server that an earlier release started, with memory that a logout removes."""
+        with self._locked():
+            if not self._postmaster().survives_logout:
+                log.info("Restarting the private database, whose shared memory was removed")
+                self._postmaster().stop()
+        self.start()
 
     def is_out_of_space(self) -> bool:
         """Whether there is no room for another file of the write-ahead log."""
@@ -100,19 +118,34 @@ class Cluster:
             return shutil.disk_usage(self.data / "pg_wal").free < _WAL_FILE_BYTES
         return False
 
-    def _status(self) -> str | None:
-        """The server's own word for its state, or None if nothing listens."""
-        try:
-            with socket.socket(socket.AF_UNIX) as probe:
-                probe.connect(str(self._socket_folder() / _SOCKET))
-            lines = (self.data / "postmaster.pid").read_text().splitlines()
-        except OSError:
-            return None
-        return lines[7].strip() if len(lines) > 7 else "starting"
+    def _postmaster(self) -> Postmaster:
+        return Postmaster(self.data, self._socket_folder(), self.home / "server.log")
+
+    def _upgrade_servers(self) -> tuple[Postmaster, Postmaster]:
+        """The old and the new server of an upgrade, on sockets where no client looks for them."""
+        usual = self._postmaster()
+        return replace(usual, port=5433), replace(usual, data=self._draft, port=5434)
+
+    def _drop_unfinished_upgrade(self) -> None:
+        for server in self._upgrade_servers():
+            server.stop()
+        shutil.rmtree(self._draft, ignore_errors=True)
+
+    def _adopt_upgraded(self) -> Path | None:
+        """Put a finished copy in the cluster's place. Returns where the old one went."""
+        kept = None
+        if self.data.exists():
+            kept = self.home / f"cluster-{self._postmaster().version}"
+            if kept.exists():
+                kept = kept.with_name(f"{kept.name}-{secrets.token_hex(4)}")
+            self.data.rename(kept)
+        self._upgraded.rename(self.data)
+        return kept
 
     @contextmanager
     def _locked(self) -> Iterator[None]:
-        account = _server_account()
+        """Hold the cluster's lock, and first settle whatever a killed upgrade has left."""
+        account = server_account()
         if account and self.data.exists() and self.data.stat().st_uid != account.pw_uid:
             raise DatabaseError(
                 f"the private database in {self.home} belongs to another user. Run the command as "
@@ -128,121 +161,24 @@ class Cluster:
             ) from error
         with lock:
             fcntl.flock(lock, fcntl.LOCK_EX)
+            if self._upgraded.exists():
+                self._adopt_upgraded()
+            elif self.data.exists() and self._draft.exists():
+                self._drop_unfinished_upgrade()
             yield
 
     def _create(self) -> None:
         binaries = find_binaries()
         log.info("Making a private database in %s", self.home)
-        # Made under another name, so that an interrupted run leaves no half cluster.
-        draft = self.home / "cluster.new"
-        shutil.rmtree(draft, ignore_errors=True)
-        _make_private(draft)
-        self._run(
-            binaries / "initdb", draft, "-U", "refgrid", "-A", "trust", "-E", "UTF8", "--no-locale"
-        )
-        with (draft / "postgresql.conf").open("a") as settings:
-            settings.write(_SETTINGS)
-        self._run(
-            binaries / "postgres", draft, "postgres", single=True, text="CREATE DATABASE refgrid\n"
-        )
+        init_data(binaries, self._draft, "refgrid")
         (self.home / "cluster.id").write_text(secrets.token_hex(8))
-        draft.rename(self.data)
-
-    def _launch(self) -> str | None:
-        """None once the server is ready; else what it logged."""
-        folder = self._socket_folder()
-        _make_private(folder)
-        with (
-            self._log_file.open("ab") as output,
-            _as_server(self.data) as (data, arguments),
-        ):
-            start = output.tell()
-            # The server outlives this process, so it gets none of its pipes and no terminal.
-            server = subprocess.Popen(
-                [self._binaries() / "postgres", "-D", data, "-k", f'"{folder}"'],
-                stdin=subprocess.DEVNULL,
-                stdout=output,
-                stderr=output,
-                start_new_session=True,
-                **arguments,
-            )
-        deadline = time.monotonic() + _WAIT_SECONDS
-        while self._status() != "ready":
-            if server.poll() is not None or time.monotonic() > deadline:
-                said = self._log_file.read_bytes()[start:].decode(errors="replace").strip()
-                return said or "nothing. Check that its disk is not full."
-            time.sleep(0.02)
-        # Reaps the server if it ends first: a zombie would look alive to the next one.
-        threading.Thread(target=server.wait, daemon=True).start()
-        return None
-
-    def _binaries(self) -> Path:
-        return find_binaries(int((self.data / "PG_VERSION").read_text()))
-
-    def _run(
-        self, program: Path, folder: Path, *words: str, single: bool = False, text: str = ""
-    ) -> None:
-        with _as_server(folder) as (data, arguments):
-            command = [str(program), *(["--single"] if single else []), "-D", data, *words]
-            done = subprocess.run(command, input=text, capture_output=True, text=True, **arguments)
-        if done.returncode:
-            raise DatabaseError(
-                f"{program.name} failed in {folder}: {done.stderr.strip()}\n"
-                "Set REFGRID_HOME to another folder, or give another server with --db URL."
-            )
+        self._draft.rename(self.data)
 
     def _socket_folder(self) -> Path:
         near = self.home / "socket"
-        fits = len(os.fsencode(near / _SOCKET)) < _LONGEST_SOCKET_PATH
+        fits = len(os.fsencode(near / ".s.PGSQL.5432")) < _LONGEST_SOCKET_PATH
         # libpq and the server read these characters as list syntax.
-        if fits and not set(str(near)) & set(',"') and _server_can_enter(self.home):
+        if fits and not set(str(near)) & set(',"') and server_can_enter(self.home):
             return near
         identity = (self.home / "cluster.id").read_bytes() + os.fsencode(self.home)
         return Path("/tmp", f"refgrid-{hashlib.sha256(identity).hexdigest()[:16]}")
-
-
-def _server_account() -> pwd.struct_passwd | None:
-    """The account that runs the server in root's place: PostgreSQL refuses to run as root."""
-    if os.geteuid() != 0:
-        return None
-    for name in ("postgres", "nobody"):
-        with suppress(KeyError):
-            return pwd.getpwnam(name)
-    raise DatabaseError("PostgreSQL will not run as root. Add an account named postgres.")
-
-
-def _server_can_enter(folder: Path) -> bool:
-    return os.geteuid() != 0 or all(
-        step.stat().st_mode & stat.S_IXOTH for step in (folder, *folder.parents)
-    )
-
-
-def _make_private(folder: Path) -> None:
-    account = _server_account()
-    folder.mkdir(mode=0o700, exist_ok=True)
-    found = folder.lstat()
-    owners = (os.geteuid(), account.pw_uid) if account else (os.geteuid(),)
-    if not stat.S_ISDIR(found.st_mode) or found.st_uid not in owners:
-        raise DatabaseError(f"{folder} belongs to someone else. Remove it, and try again.")
-    folder.chmod(0o700)
-    if account:
-        os.chown(folder, account.pw_uid, account.pw_gid)
-
-
-@contextmanager
-def _as_server(folder: Path) -> Iterator[tuple[str, dict[str, Any]]]:
-    """The path by which a server program reaches `folder`, and the arguments to run it with."""
-    environment = {key: value for key, value in os.environ.items() if not key.startswith("PG")}
-    arguments: dict[str, Any] = {"cwd": "/", "env": environment | {"LC_ALL": "C"}}
-    if account := _server_account():
-        arguments |= {"user": account.pw_uid, "group": account.pw_gid, "extra_groups": []}
-    if _server_can_enter(folder.parent):
-        yield str(folder), arguments
-        return
-    # Root's folders are closed to the server's account. An open descriptor lets it into this one
-    # folder, with nobody's permissions changed.
-    descriptor = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
-    try:
-        yield f"/proc/self/fd/{descriptor}", arguments | {"pass_fds": [descriptor]}
-    finally:
-        os.close(descriptor)

@@ -12,7 +12,9 @@ from psycopg.conninfo import conninfo_to_dict
 
 from refgrid.core.errors import DatabaseError, DatabaseUnavailableError, UsageError
 from refgrid.core.redact import redact
+from refgrid.store.server.binaries import OLDEST_VERSION
 from refgrid.store.server.cluster import Cluster
+from refgrid.store.server.pooler import require_session_pooling
 
 Connection = psycopg.Connection[tuple[Any, ...]]
 
@@ -28,6 +30,8 @@ SELECT set_config('search_path', concat_ws(', ', 'pg_catalog', (
        set_config('extra_float_digits', '1', false),
        set_config('idle_session_timeout', '0', false),
        set_config('idle_in_transaction_session_timeout', '0', false),
+       CASE WHEN current_setting('transaction_timeout', true) <> '0'  -- from PostgreSQL 17
+            THEN set_config('transaction_timeout', '0', false) END,
        set_config('tcp_keepalives_idle', '60', false),
        set_config('tcp_keepalives_interval', '10', false),
        set_config('jit', 'off', false)
@@ -68,26 +72,42 @@ class Server:
                 "Percent-encode any special character of the password, such as %40 for @."
             )
         self._parameters: dict[str, Any] = _DEFAULTS | given | {"client_encoding": "UTF8"}
+        self._keeps_sessions = bool(self.cluster)  # else unknown until the first connection
 
     def open(self) -> Connection:
         """A new connection in autocommit mode. The caller closes it."""
+        connection = self._connect()
+        try:
+            if connection.info.server_version < OLDEST_VERSION * 10_000:
+                raise DatabaseError(
+                    f"the server is older than PostgreSQL {OLDEST_VERSION}. "
+                    "Upgrade it, or use another."
+                )
+            with translated_errors():
+                if not self._keeps_sessions:
+                    require_session_pooling(connection, self._connect)
+                    self._keeps_sessions = True
+                # First and alone, since a short limit could end even the next statement.
+                connection.execute("SET statement_timeout = 0")
+                connection.execute(SESSION_SETTINGS)
+        except BaseException:
+            connection.close()
+            raise
+        return connection
+
+    def _connect(self, may_restart: bool = True) -> Connection:
         if self.cluster:
             self.cluster.start()
         try:
-            connection = psycopg.connect(autocommit=True, **self._parameters)
+            return psycopg.connect(autocommit=True, **self._parameters)
         except psycopg.OperationalError as error:
+            if self.cluster and may_restart and "shared memory segment" in str(error):
+                self.cluster.restart_if_outdated()
+                return self._connect(may_restart=False)
             raise DatabaseUnavailableError(
                 f"cannot connect to {redact(self.url)}: {str(error).strip().splitlines()[0]}. "
                 "Check that the server runs, and the URL in --db or REFGRID_DB."
             ) from None
-        if connection.info.server_version < 150000:
-            connection.close()
-            raise DatabaseError(
-                "the server is older than PostgreSQL 15. Upgrade it, or use another."
-            )
-        with translated_errors():
-            connection.execute(SESSION_SETTINGS)
-        return connection
 
     @contextmanager
     def connect(self) -> Iterator[Connection]:
@@ -142,6 +162,11 @@ def _translate(error: psycopg.Error) -> DatabaseError:
         )
     if isinstance(error, errors.ForeignKeyViolation) and error.diag.table_name == "ledger_tile":
         return DatabaseError("the layer was dropped while scenes went into it. Create it again.")
+    if isinstance(error, errors.UndefinedFile) and "postgis" in said:
+        return DatabaseError(
+            f"the server has lost its PostGIS ({said}), as it may in an upgrade of the system. "
+            "Install PostGIS for the server's own version of PostgreSQL again."
+        )
     if isinstance(error, errors.DependentObjectsStillExist):
         return DatabaseError(f"{said}: {error.diag.message_detail}. Drop those first.")
     if isinstance(error, psycopg.OperationalError) and (error.sqlstate or "08").startswith(

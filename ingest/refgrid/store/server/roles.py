@@ -16,7 +16,10 @@ _WRITE = """
         FROM {role};
     GRANT UPDATE (units) ON refgrid.layer TO {role};
     GRANT USAGE ON ALL SEQUENCES IN SCHEMA refgrid TO {role};
-    GRANT EXECUTE ON FUNCTION refgrid.refresh_index TO {role};
+    GRANT EXECUTE ON FUNCTION
+        refgrid.new_partition, refgrid.index_partition, refgrid.bound_partition,
+        refgrid.attach_partition, refgrid.drop_partition, refgrid.loosen_partition,
+        refgrid.refresh_partition, refgrid.refresh_index TO {role};
 """
 # What every role has on a server with the usual settings.
 _LACKING = """

@@ -7,7 +7,7 @@ import psycopg
 from refgrid.core.errors import DatabaseError
 from refgrid.store.server.connection import SESSION_SETTINGS, Connection, Server
 
-REVISION = "0001"
+REVISION = "0002"
 # The first key of every advisory lock that refgrid takes: "refg" in ASCII.
 LOCK_SPACE = 0x72656667
 _SCHEMA_LOCK = 0  # no run has this number
@@ -66,6 +66,7 @@ def _install(connection: Connection) -> str:
 
 
 def _lock(connection: Connection) -> None:
+    connection.execute("SET LOCAL lock_timeout = 0")
     connection.execute("SELECT pg_advisory_xact_lock(%s, %s)", [LOCK_SPACE, _SCHEMA_LOCK])
 
 
