@@ -7,10 +7,13 @@ from affine import Affine
 from pyproj import Geod, Transformer
 from rasterio.warp import transform_bounds
 
+from refgrid.core.arrays import Window
 from refgrid.georeference.choose import choose_placement
 from refgrid.model.options import IngestOptions
+from refgrid.pipeline import block_on_grid
 from refgrid.pipeline.weighing import Weighing
 from refgrid.read.open import open_source
+from refgrid.weigh.sums import COVERAGE
 from tests.support.overlap_oracle import expected_cells, stored_cells
 from tests.support.rasters import north_up, write_raster
 
@@ -170,3 +173,30 @@ def test_a_global_raster_is_cut_finely_only_where_a_small_fine_grid_lies(db, tmp
     total = sum(sums.stats[:, :2].sum(axis=0) for sums in tiles)
     assert total == pytest.approx([4, values[298:300, [0, -1]].sum()])
     assert sum(len(sums.keys) for sums in tiles) == grid.lines * grid.columns
+
+
+@pytest.mark.parametrize("weight", ["pixel", "area"])
+def test_small_pixels_tile_the_ground_whatever_the_blocks(db, tmp_path, monkeypatch, weight):
+    transform = Affine.translation(4e5, 58e5) @ Affine.rotation(3) @ Affine.scale(30, -30)
+    path = write_raster(tmp_path / "a.tif", noise((600, 600)), transform, 32634)
+    db.create_grid("g", (19, 52, 21, 53), 0.0025)
+    layer = db.create_layer("a", "g", weight=weight)
+
+    def weighed(block):
+        with open_source(str(path)) as source:
+            (image,) = source.images
+            placement = choose_placement(image, IngestOptions())
+            found = Weighing(image, placement, [layer], block=block).weigh(Window(0, 0, 600, 600))
+        assert found.tallies[0].inside == pytest.approx(600 * 600, rel=1e-12)
+        return np.concatenate([found.tiles[slot].stats for slot in sorted(found.tiles)])
+
+    with monkeypatch.context() as patch:
+        patch.setattr(block_on_grid, "sum_pieces", None)  # the general kernel has no part
+        fused, in_other_blocks = weighed(512), weighed(200)
+    monkeypatch.setattr(block_on_grid, "sum_small_pixels", lambda *_: None)
+    general = weighed(512)
+    np.testing.assert_allclose(fused, general, 1e-8, 1e-4)
+    np.testing.assert_allclose(fused, in_other_blocks, 1e-8, 1e-4)
+    whole = general[:, COVERAGE] == 1
+    assert whole.mean() > 0.9
+    assert (fused[whole, COVERAGE] == 1).all()

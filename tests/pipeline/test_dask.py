@@ -5,16 +5,15 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from refgrid.core.errors import DatabaseError
+from refgrid.core.errors import DatabaseError, SchedulerError
 from refgrid.model.options import IngestOptions
-from refgrid.pipeline.dask import client as remote
-from refgrid.pipeline.dask import tasks
-from refgrid.pipeline.failures import SchedulerError
-from refgrid.pipeline.request import Request
-from refgrid.store.ledger import entries as ledger
-from refgrid.store.ledger import staging
+from refgrid.pipeline.dask import client, tasks
+from refgrid.pipeline.request import Feed, Request
+from refgrid.read.files.locations import Location
+from refgrid.store.ledger import entries, staging
 from refgrid.store.server.connection import Server
 from tests.support.rasters import north_up, write_raster
+from tests.support.squares import day, make_layer, square
 from tests.support.world import (
     LAYER_FLAGS,
     assert_holds,
@@ -29,7 +28,7 @@ def test_two_workers_give_the_cells_of_a_local_run(world, cli, dask_cluster, tmp
     shutil.copy(files[0], tmp_path / "twin.tif")
     (tmp_path / "truncated.tif").write_bytes(files[-1].read_bytes()[:9_000_000])
     write_raster(tmp_path / "u_edge.tif", np.ones((2, 4, 4), "f4"), north_up(2.5, 1, 0.25))
-    monkeypatch.setattr(remote, "PIXELS_A_TASK", 10**6)
+    monkeypatch.setattr(client, "PIXELS_PER_TASK", 10**6)
     monkeypatch.chdir(tmp_path)
     address = dask_cluster.scheduler.address
 
@@ -49,6 +48,29 @@ def test_two_workers_give_the_cells_of_a_local_run(world, cli, dask_cluster, tmp
     assert len(done) == 2 and all(done.values())
 
 
+def test_workers_fold_different_days_side_by_side(db, sql, dask_cluster, tmp_path, monkeypatch):
+    make_layer(db)
+    files = [day(tmp_path, number) for number in range(4)]
+    twin = shutil.copy(files[0], tmp_path / f"twin_{files[0].name}")
+    overlapping = square(tmp_path, "other_20240104", line=40, value=5.0)
+    monkeypatch.setattr("refgrid.pipeline.fold_groups.TILES_PER_GROUP", 4)
+    fold, sizes = client.DaskStager.fold, []
+
+    def fold_twice(stager, groups):
+        sizes.extend(len(group.files) for group in groups)
+        fold(stager, groups)
+        return fold(stager, groups)
+
+    monkeypatch.setattr(client.DaskStager, "fold", fold_twice)
+    report = db.ingest([*files, twin, overlapping], "v", scheduler=dask_cluster.scheduler.address)
+
+    assert sorted(sizes) == [2, 3]
+    assert sorted(scene.status for scene in report.scenes) == ["added"] * 5 + ["skipped"]
+    assert len(sql("SELECT DISTINCT xmin::text FROM refgrid.scene")) == 2
+    assert [step.mean for step in db.series("v", 0.3, 29.5)] == pytest.approx([0, 1, 2, 4])
+    assert db.check()[0].ok and db.status().staged == 0
+
+
 def test_the_daemon_uses_the_cluster(world, cli, dask_cluster, tmp_path):
     files = write_scenes(tmp_path / "in", 3)
     before = dask_cluster.run(lambda dask_worker: dask_worker.state.executed_count)
@@ -59,13 +81,13 @@ def test_the_daemon_uses_the_cluster(world, cli, dask_cluster, tmp_path):
 
 
 def test_a_task_that_runs_twice_or_late_adds_nothing(world, sql, tmp_path):
-    location = str(write_scene(tmp_path / "a.tif", 1, size=600))
-    request = Request([(world.layer("value"), "1")], IngestOptions())
+    location = Location.of(write_scene(tmp_path / "a.tif", 1, size=600))
+    request = Request([Feed(world.layer("value"), "1")], IngestOptions())
     stored = "SELECT entry_id, part, tile_l, tile_k, sums FROM refgrid.ledger_tile ORDER BY 2, 3, 4"
     with staging.new_run(Server(world.url)) as connection:
         job = tasks.Job(location, request, staging.run_of(connection), world.url)
-        (wanted,) = request.wanted(location, tasks.inspect(job).get(), lambda _: True)
-        wanted.scenes[0].id = ledger.new_entry(connection, request.layers[0])
+        (wanted,) = tasks.inspect(job).get()
+        wanted = wanted._replace(ids=(entries.new_entry(connection, request.layers[0]),))
         first = [tasks.weigh_share(job, wanted, share, 2).get() for share in (0, 1)]
         rows = sql(stored)
         assert [tasks.weigh_share(job, wanted, share, 2).get() for share in (0, 1)] == first
@@ -82,7 +104,7 @@ def test_a_task_that_runs_twice_or_late_adds_nothing(world, sql, tmp_path):
 
 
 def test_no_scheduler_is_a_clear_error(world, cli, tmp_path, monkeypatch):
-    monkeypatch.setattr(remote, "_CONNECT_SECONDS", 0.2)
+    monkeypatch.setattr(client, "_CONNECT_SECONDS", 0.2)
     with socket.socket() as unused:
         unused.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{unused.getsockname()[1]}"

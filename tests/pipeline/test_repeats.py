@@ -26,14 +26,13 @@ def test_new_content_at_a_counted_location_warns(world, cli, tmp_path):
     assert "--replace" in cli("ingest", write_scene(tmp_path / "a.tif", 3), "--layer", "value").err
 
 
-def test_a_copy_with_another_date_in_its_name_warns(world, cli, tmp_path):
+def test_a_copy_with_another_date_in_its_name_counts_with_a_note(world, cli, tmp_path):
     world.create_layer("monthly", "world", period="month")
     file = write_scene(tmp_path / "a_20190301.tif", 1)
     later = shutil.copy(file, tmp_path / "a_20190401.tif")
     assert "another date" in cli("ingest", file, later, "--layer", "monthly").err
-    assert "another date" in cli("ingest", later, "--layer", "monthly").err
-    assert cli("ingest", file, "--layer", "monthly").err == ""
-    assert cli("ingest", file, later, "--layer", "value").err == ""
+    assert cli("ingest", file, later, "--layer", "monthly").err == ""
+    assert [scene.time.month for scene in world.scenes()] == [3, 4]
 
 
 def test_an_error_names_the_other_file_that_is_missing():

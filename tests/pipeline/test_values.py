@@ -211,7 +211,7 @@ def test_periods_from_option_metadata_and_name(db, cli, sql, one_cell, period, f
     db.create_layer("p", "g", period=period)
     tagged = one_cell([2], name="b_19990101.tif")
     with rasterio.open(tagged, "r+") as file:
-        file.update_tags(TIFFTAG_DATETIME="2018:04:21 10:00:00")
+        file.update_tags(ACQUISITIONDATETIME="2018:04:21 10:00:00")
     cli("ingest", one_cell([1], name="LC08_013032_20180131_B4.tif"), tagged, "--layer", "p")
     cli(
         "ingest",

@@ -1,11 +1,9 @@
 """The grid, layers and names that would suit some files."""
 
-import logging
 import math
 import re
 import unicodedata
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import count, pairwise, takewhile
 
@@ -14,48 +12,48 @@ import shapely
 
 from refgrid.core.arrays import Floats
 from refgrid.core.errors import InputError
-from refgrid.georeference.choose import choose_placement
+from refgrid.core.logs import muted
+from refgrid.core.sphere import METRES_PER_DEGREE
 from refgrid.model.grid import Grid
 from refgrid.model.options import IngestOptions
-from refgrid.place.reproject.sampling import Overview
-from refgrid.read.inputs import file_name
+from refgrid.model.scene import Band
+from refgrid.pipeline.placing import place_image
+from refgrid.place.reproject.sampling import SampleGrid
+from refgrid.read.files.locations import Location
+from refgrid.read.limits import require_readable_size
 from refgrid.read.open import open_source
-from refgrid.read.source import Band, Source
+from refgrid.read.source import Source
 
-_MOST_CELLS = 2_000_000  # under any one scene
-_METRES_A_DEGREE = 111_195
+_MAX_CELLS = 2_000_000  # under any one scene
 
 
 @dataclass(frozen=True)
-class Look:
-    location: str
+class FileSummary:
+    location: Location
     footprint: shapely.MultiPolygon
     pixel_degrees: float
     bands: Sequence[Band]
     period: str
+    is_product: bool = False
 
 
-def look_at(location: str, options: IngestOptions) -> Look:
-    with open_source(location, None, options) as source, _hushed():
+def summarise(
+    location: Location,
+    options: IngestOptions,
+    bands: Sequence[str] | None = None,
+    url: str | None = None,
+) -> FileSummary:
+    # The ingest itself will give the warnings.
+    with open_source(location, bands, options) as source, muted():
+        require_readable_size(source)
         image = source.images[0]
-        overview = Overview(choose_placement(image, options), image.width, image.height)
+        overview = SampleGrid(place_image(image, options, bands, url), image.width, image.height)
         footprint = overview.footprint()
         if footprint is None:
             raise InputError("none of its pixels has a place on the Earth. Check its CRS (--crs).")
-        pixel = overview.pixel_metres() / _METRES_A_DEGREE
-        return Look(location, footprint, pixel, image.bands, fitting_period(source))
-
-
-@contextmanager
-def _hushed() -> Iterator[None]:
-    """The ingest itself will give the placement's warnings."""
-    logger = logging.getLogger("refgrid")
-    level = logger.level
-    logger.setLevel(logging.ERROR)
-    try:
-        yield
-    finally:
-        logger.setLevel(level)
+        pixel = overview.pixel_metres() / METRES_PER_DEGREE
+        period, is_product = fitting_period(source), source.product is not None
+        return FileSummary(location, footprint, pixel, image.bands, period, is_product)
 
 
 def fitting_period(source: Source) -> str:
@@ -71,8 +69,9 @@ def identifier(text: str, length: int) -> str:
     return re.sub(r"[^a-z0-9]+", "_", plain.lower()).strip("_")[:length].rstrip("_")
 
 
-def grid_names(looks: Sequence[Look]) -> Iterator[str]:
-    stems = [file_name(look.location).rpartition(".")[0] or "scene" for look in looks]
+def grid_names(names: Sequence[str]) -> Iterator[str]:
+    """Names for a grid, best first, from those of its inputs or layers."""
+    stems = [name.rpartition(".")[0] or name for name in names]
     shared = "".join(c[0] for c in takewhile(lambda c: len(set(c)) == 1, zip(*stems, strict=False)))
     base = identifier(shared, 26) or identifier(stems[0], 26) or "scene"
     base = f"s{base}" if base[0].isdigit() else base
@@ -89,10 +88,10 @@ def layer_names(grid_name: str, bands: Sequence[Band]) -> list[str]:
     return [f"{grid_name}_{suffix}" for suffix in suffixes]
 
 
-def fitting_grid(name: str, looks: Sequence[Look]) -> Grid:
+def fitting_grid(name: str, looks: Sequence[FileSummary]) -> Grid:
     """Round cells no smaller than the pixels, over all the footprints."""
     least = max(
-        max(look.pixel_degrees, math.sqrt(look.footprint.area / _MOST_CELLS)) for look in looks
+        max(look.pixel_degrees, math.sqrt(look.footprint.area / _MAX_CELLS)) for look in looks
     )
     power = math.floor(math.log10(least))
     sizes = (float(f"{digits}e{power}") for digits in (1, 2, 2.5, 5, 10))

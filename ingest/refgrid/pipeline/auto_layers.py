@@ -1,68 +1,132 @@
-"""Makes a fitting grid and layers for files that come with no `--layer`."""
+"""Makes a fitting grid and layers for inputs whose layers do not exist yet."""
 
-import logging
 from collections.abc import Sequence
+from contextlib import suppress
 
-from refgrid.core.errors import UsageError
+from refgrid.core.errors import InputError, UsageError
+from refgrid.core.logs import get_logger
+from refgrid.core.progress import Progress
 from refgrid.model.grid import Grid
+from refgrid.model.layer import Layer
 from refgrid.model.options import IngestOptions
-from refgrid.model.scene import Failure, IngestReport
-from refgrid.pipeline.auto_grid import fitting_grid, grid_names, layer_names, look_at
-from refgrid.pipeline.failures import explain, printable
+from refgrid.model.scene import Band, Failure, IngestReport
+from refgrid.pipeline.auto_grid import FileSummary, fitting_grid, grid_names, layer_names, summarise
+from refgrid.pipeline.failures import explain
+from refgrid.pipeline.ingest import ingest_inputs
 from refgrid.pipeline.request import Feed
+from refgrid.read.files.locations import Location
+from refgrid.read.open import OpenInput
 from refgrid.store import catalog, lookup
 from refgrid.store.server.connection import Server
 
-log = logging.getLogger(__name__)
+log = get_logger(__name__)
+
+_INPUTS_TRIED = 10
+# The formats whose variables, like the bands of a product, get the layers that name them.
+MAKE_LAYERS = ("GRIB", "Zarr")
 
 
-def make_layers(
-    server: Server, locations: Sequence[str], options: IngestOptions, report: IngestReport
-) -> tuple[list[str], list[Feed]]:
-    """The files that can go in, and layers for them: one for each band of the first."""
-    looks = []
-    for location in locations:
-        try:
-            looks.append(look_at(location, options))
-        except UsageError:
-            raise
-        except Exception as error:
-            report.failures.append(Failure(printable(location), explain(error, location)))
-            log.error("%s: %s", printable(location), report.failures[-1].error)
+def are_bands_of_product(
+    asked: Sequence[tuple[str, str]], locations: Sequence[Location], options: IngestOptions
+) -> bool:
+    """Whether these layers may be made. A name that no product knows is likelier a slip."""
+    bands = _bands(asked)
+    is_by_name = not any(band.isdecimal() for band in bands)
+    for location in locations[:_INPUTS_TRIED]:
+        with suppress(InputError, UsageError), OpenInput(location, options) as opened:
+            if opened.source(bands).product is not None:
+                return True
+            return is_by_name and opened.file.format.startswith(MAKE_LAYERS)
+    return False
+
+
+def ingest_into_new_layers(
+    server: Server,
+    locations: Sequence[Location],
+    asked: Sequence[tuple[str, str]],
+    options: IngestOptions,
+    progress: Progress,
+) -> IngestReport:
+    """Make the layers `asked`, or else one for each band of the first input, and ingest.
+
+    If nothing goes into them, they are dropped again.
+    """
+    looks, failures = _summaries(locations, _bands(asked) or None, options, server.url)
     if not looks:
-        return [], []
-    first = looks[0]
+        return IngestReport(failures=failures, dry_run=options.dry_run)
     with server.connect() as connection:
         grids = {grid.name: grid for grid in lookup.grids(connection)}
         layers = {layer.name: layer for layer in lookup.layers(connection)}
+    first = looks[0]
     # The same call again finds what it made. Nothing else is ever written into unasked.
-    for name in grid_names(looks):
-        grid, names = fitting_grid(name, looks), layer_names(name, first.bands)
-        taken = [layers[layer] for layer in names if layer in layers]
+    for name in grid_names([asked[0][0]] if asked else [look.location.name for look in looks]):
+        grid = fitting_grid(name, looks)
+        names = [layer for layer, _ in asked] or layer_names(name, first.bands)
+        taken = [layers[layer] for layer in names if layer in layers and not asked]
         if _same_grid(grids.get(name, grid), grid) and all(x.grid.name == name for x in taken):
             break
-    if name not in grids:
-        catalog.create_grid(server, grid)
-        report.created_grid = name
-    for layer, band in zip(names, first.bands, strict=True):
-        if layer not in layers:
-            layers[layer] = catalog.create_layer(
-                server, layer, name, band.categorical, first.period, "pixel"
-            )
-            report.created_layers.append(layer)
-    feeds = [(layers[layer], band.key) for layer, band in zip(names, first.bands, strict=True)]
-    return [look.location for look in looks], feeds
-
-
-def unmake(server: Server, report: IngestReport) -> None:
-    """Drop what `make_layers` made, if nothing went into it."""
+    new_grid = None if name in grids else name
+    new_layers = [layer for layer in dict.fromkeys(names) if layer not in layers]
+    report = IngestReport(dry_run=options.dry_run)
+    try:
+        if new_grid and not options.dry_run:
+            catalog.create_grid(server, grid)
+        for layer, band in zip(names, first.bands, strict=True):
+            if layer not in layers:
+                layers[layer] = _new_layer(server, layer, grid, band, first, options)
+        # Files of one kind do not always have their bands in one order.
+        by_name = _are_named(first.bands)
+        feeds = [Feed(layers[layer], band) for layer, band in asked] or [
+            Feed(layers[layer], band.key, band.name if by_name else "")
+            for layer, band in zip(names, first.bands, strict=True)
+        ]
+        report = ingest_inputs(server, [look.location for look in looks], feeds, options, progress)
+    finally:
+        if not (report.scenes or options.dry_run):
+            catalog.drop_if_unused(server, new_layers, new_grid)
+    report.failures[:0] = failures
     if report.scenes:
-        return
-    while report.created_layers:
-        catalog.drop_layer(server, report.created_layers.pop())
-    if report.created_grid:
-        catalog.drop_grid(server, report.created_grid)
-        report.created_grid = None
+        report.created_grid, report.created_layers = new_grid, new_layers
+    return report
+
+
+def _bands(asked: Sequence[tuple[str, str]]) -> list[str]:
+    return [band or layer for layer, band in asked]
+
+
+def _summaries(
+    locations: Sequence[Location], bands: Sequence[str] | None, options: IngestOptions, url: str
+) -> tuple[list[FileSummary], list[Failure]]:
+    looks, failures = [], []
+    for location in locations:
+        try:
+            looks.append(summarise(location, options, bands, url))
+        except UsageError:
+            raise
+        except Exception as error:
+            failures.append(Failure(str(location), explain(error, location.file)))
+            log.error("%s: %s", location, failures[-1].error)
+    return looks, failures
+
+
+def _new_layer(
+    server: Server, name: str, grid: Grid, band: Band, look: FileSummary, options: IngestOptions
+) -> Layer:
+    period, once = look.period, look.is_product
+    if not options.dry_run:
+        return catalog.create_layer(
+            server, name, grid.name, band.categorical, period, "pixel", once_per_pass=once
+        )
+    return Layer(
+        id=0, name=name, grid=grid, categorical=band.categorical, period=period, weight="pixel",
+        units=None, once_per_pass=once,
+    )  # fmt: skip
+
+
+def _are_named(bands: Sequence[Band]) -> bool:
+    names = {band.name.lower() for band in bands}
+    is_by_number = all(band.key.isdecimal() for band in bands)
+    return "" not in names and len(names) == len(bands) and (len(bands) > 1 or not is_by_number)
 
 
 def _same_grid(one: Grid, other: Grid) -> bool:

@@ -1,196 +1,291 @@
 """Decides what becomes of staged scenes, and counts them in one fold."""
 
-import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from datetime import datetime
-from typing import Any
+from functools import partial
+from itertools import count
+from typing import Any, Protocol
 
-from refgrid.core.errors import InputError
+from refgrid.core.logs import get_logger
+from refgrid.core.redact import printable
+from refgrid.core.units import same_units
 from refgrid.model.layer import Layer
+from refgrid.model.new_scene import Admitted, SceneKey, WeighedScene
+from refgrid.model.options import IngestOptions
 from refgrid.model.scene import Failure, IngestReport, SceneOutcome
-from refgrid.read.acquisition_time import time_in_name
-from refgrid.store.ledger import scenes, staging
+from refgrid.pipeline.admission import Candidates, File, Verdict, require_units
+from refgrid.pipeline.cautions import Cautions
+from refgrid.pipeline.fold_groups import independent_groups
+from refgrid.pipeline.identity import Pending, decide
+from refgrid.read.files.locations import Location
+from refgrid.store.ledger import entries, known_scenes, staging
+from refgrid.store.ledger.entries import TileRow
 from refgrid.store.ledger.fold import Fold, folding
-from refgrid.store.ledger.scenes import NewScene, Twin
-from refgrid.store.server.connection import Connection, Server
+from refgrid.store.ledger.known_scenes import KnownScene
+from refgrid.store.ledger.passes import pass_of
+from refgrid.store.server.connection import Connection, Server, is_database_error
 
-log = logging.getLogger(__name__)
+log = get_logger(__name__)
 
 # Merging scenes before a fold saves writes; folding now and then keeps what an interruption costs.
-SCENES_A_FOLD = 256
+SCENES_PER_FOLD = 256
+
+
+class FoldWorkers(Protocol):
+    """Processes that can fold several groups of files at once."""
+
+    def fold_slots(self) -> int: ...
+
+    def fold(self, groups: Sequence[Candidates]) -> list[Verdict]: ...
 
 
 class Batch:
-    """The files that one call has staged and not yet counted."""
+    """The files that one call has staged and not yet counted. `report` says what became of all."""
 
     def __init__(
         self,
         server: Server,
         connection: Connection,
         layers: Sequence[Layer],
-        replace: bool,
-        report: IngestReport,
+        options: IngestOptions,
     ) -> None:
+        self.report = IngestReport(dry_run=options.dry_run)
         self._server, self._connection, self._layers = server, connection, layers
-        self._replace, self._report = replace, report
-        self._files: list[list[NewScene]] = []
-        self._staged: dict[tuple[str, ...], NewScene] = {}
-        self._counted: set[int] = set()  # by this call, which never replaces its own scenes
-        self._looked_up: set[tuple[str, str, str]] = set()
+        self.url, self._replace = server.url, options.replace
+        self.fold_workers: FoldWorkers | None = None
+        self._files: list[Sequence[WeighedScene]] = []
+        self._pending = Pending()
+        self._own: set[int] = set()
+        self._early: list[Admitted] = []
+        self._cautions = Cautions(connection)
 
-    def is_wanted(self, scene: NewScene) -> bool:
-        """False, and reported as skipped, if the scene counts already."""
-        if earlier := self._staged.get(scene.identity):
-            twin: Twin | None = Twin(
-                earlier.id, earlier.name, scene.options, scene.band.reading, earlier.time
+    def skips_unopened(self, location: Location, options: Mapping[str, Any] | None) -> bool:
+        """True, and reported so, if every layer holds this very product, read with these options.
+
+        Anything less plain, and `options` of None, is left to `is_wanted`.
+        """
+        if location.product is None or options is None or self._replace:
+            return False
+        skipped = []
+        for layer in self._layers:
+            found = known_scenes.of_product(self._connection, layer, location.product)
+            if len(found) != 1 or found[0].options != options:
+                return False
+            (known,) = found
+            if location.product.compare(known.version):
+                return False
+            skipped.append(
+                SceneOutcome(
+                    id=known.id,
+                    status="skipped",
+                    band=known.band,
+                    step=known.step,
+                    time=known.time,
+                    name=printable(location.name),
+                    location=location.recorded,
+                    layer=layer.name,
+                )
             )
-        else:
-            twin = self._blocking_twin(self._connection, scene)
-        if twin:
-            self._skip(scene, twin)
-        elif not self._replace:
-            scenes.require_units(scene, scenes.current_units(self._connection, scene.layer))
-            self._warn_if_overwritten(scene)
-        return twin is None
+        self.report.scenes += skipped
+        return True
 
-    def add(self, file: list[NewScene]) -> None:
+    def is_wanted(self, key: SceneKey) -> bool:
+        """False, and reported as skipped, if the scene counts already."""
+        decision = decide(self._connection, key, self._pending, self._replace, self._own)
+        if decision.duplicate:
+            self._skip(key, decision.duplicate)
+        else:
+            if not self._replace:
+                units = known_scenes.current_units(self._connection, key.layer, decision.replaces)
+                require_units(key, units)
+                if units is None and same_units(key.band.units or "1", "K"):
+                    in_celsius = known_scenes.holds_grib_without_units(self._connection, key.layer)
+                    require_units(key, "degC" if in_celsius else None)
+            self._cautions.wanted(key, decision, self._replace)
+        return decision.duplicate is None
+
+    @contextmanager
+    def staging(self) -> Iterator[Callable[[Sequence[SceneKey]], tuple[int, ...]]]:
+        """Gives scenes their ledger entries, and drops them all if the block fails."""
+        made: list[int] = []
+
+        def new_entries(keys: Sequence[SceneKey]) -> tuple[int, ...]:
+            made.extend(self.new_entry(key) for key in keys)
+            return tuple(made[-len(keys) :])
+
+        try:
+            yield new_entries
+        except Exception as error:
+            if not is_database_error(error):
+                self.unstage(made)
+            raise
+
+    def new_entry(self, key: SceneKey) -> int:
+        return entries.new_entry(self._connection, key.layer, pass_of(key))
+
+    def write(self, rows: Iterable[TileRow]) -> None:
+        entries.write_tiles(self._connection, rows)
+
+    def unstage(self, ids: Iterable[int]) -> None:
+        staging.unstage(self._connection, list(ids))
+
+    def add(self, file: Sequence[WeighedScene]) -> None:
         """Take the staged scenes of one file."""
         self._files.append(file)
-        self._staged |= {scene.identity: scene for scene in file}
-        if len(self._staged) >= SCENES_A_FOLD:
+        for scene in file:
+            self._pending.add(scene)
+            self._own.add(scene.id)
+        if sum(map(len, self._files)) >= SCENES_PER_FOLD:
             self.commit()
 
     def fail(self, location: str, error: str) -> None:
         log.error("%s: %s", location, error)
-        self._report.failures.append(Failure(location, error))
+        self.report.failures.append(Failure(location, error))
+
+    def finish(self) -> None:
+        self.commit()
 
     def commit(self) -> None:
         """Count everything that is staged."""
-        if self._staged:
-            with folding(self._server, self._connection) as fold:
-                fold.lock(self._layers)
-                accepted = self._accept(fold.connection)
-                scenes.count(fold, accepted)
-            self._record(accepted)
-        self._files, self._staged = [], {}
+        if self.fold_workers and len(self._files) > 1:
+            self._count_in_groups(self.fold_workers)
+        if any(self._files):
+            candidates = self._candidates(self._files)
+            announce = partial(self._announce, self._files)
+            self._record(candidates.count(self._server, self._connection, announce).admitted)
+        self._files, self._pending = [], Pending()
+
+    def _count_in_groups(self, workers: FoldWorkers) -> None:
+        """Have other processes count the files that can be folded side by side."""
+        first = self._candidates(self._files).judge(self._connection)
+        groups = independent_groups(self._connection, self._files, first, workers.fold_slots())
+        if len(groups) < 2:
+            return
+        handed = {scene.id for group in groups for file in group for scene in file}
+        self._warn_of([one for one in first.considered if one.scene.id in handed])
+        self._files = [file for file in self._files if file and file[0].id not in handed]
+        verdicts = workers.fold([self._candidates(group) for group in groups])
+        for group, verdict in zip(groups, verdicts, strict=True):
+            # A task that runs twice finds its own scenes counted.
+            ids = {scene.id for file in group for scene in file}
+            counted = ids & {known.id for _, known in verdict.skipped}
+            verdict.skipped = [one for one in verdict.skipped if one.because_of.id not in counted]
+            verdict.admitted += [one for one in first.admitted if one.scene.id in counted]
+            self._leave_out(group, verdict)
+            self._record(verdict.admitted)
 
     @contextmanager
-    def early_fold(self, file: list[NewScene]) -> Iterator[Fold | None]:
-        """A fold that takes a lone image's tiles while it is weighed, and counts it at the end.
+    def early_fold(self, keys: Sequence[SceneKey]) -> Iterator[Fold | None]:
+        """A fold that takes a lone image's tiles while it is weighed. `count_early` ends it.
 
         None if the layers are busy, or if the image does more than add to them.
         """
+        alone = not any(self._files) and len({key.layer.id for key in keys}) == len(keys)
+        self._early = []
         with folding(self._server, self._connection) as fold:
-            alone = not self._staged and len({scene.layer.id for scene in file}) == len(file)
-            if alone and fold.lock(self._layers, wait=False) and all(map(self._only_adds, file)):
-                yield fold
-                scenes.count(fold, file)
-                early = True
-            else:
-                early = False
-        if early:
-            self._record(file)
-        else:
-            yield None
+            ready = alone and fold.share(self._layers, wait=False)
+            if not (ready and all(map(self._only_adds, keys))):
+                fold.abandon()
+            yield None if fold.abandoned else fold
+        self._record(self._early)
 
-    def _only_adds(self, scene: NewScene) -> bool:
-        connection = self._connection
-        if self._replace and scenes.find_replaced(connection, scene, self._counted):
+    def count_early(self, fold: Fold, file: Sequence[WeighedScene]) -> bool:
+        """False if another fold was in the way. The scenes are then still staged."""
+        fold.end_early()
+        if fold.abandoned:
             return False
-        scenes.require_units(scene, scenes.current_units(connection, scene.layer))
-        return scenes.find_twin(connection, scene) is None
+        candidates, announce = self._candidates([file]), partial(self._announce, [file])
+        verdict = candidates.judge(self._connection)
+        only_adds = verdict.changes == {scene.id: () for scene in file}
+        if only_adds and candidates.finish(fold, self._connection, verdict, announce):
+            self._early = verdict.admitted
+        else:
+            fold.abandon()
+        return not fold.abandoned
 
-    def _blocking_twin(self, connection: Connection, scene: NewScene) -> Twin | None:
-        twin = scenes.find_twin(connection, scene)
-        return twin if twin and (not self._replace or twin.id in self._counted) else None
+    def _only_adds(self, key: SceneKey) -> bool:
+        decision = decide(self._connection, key, Pending(), self._replace, self._own)
+        if decision.duplicate or decision.replaces:
+            return False
+        require_units(key, known_scenes.current_units(self._connection, key.layer))
+        return True
 
-    def _accept(self, connection: Connection) -> list[NewScene]:
-        """The scenes to count, decided under the layers' locks. The others are unstaged."""
-        accepted: list[NewScene] = []
-        units: dict[int, str | None] = {}
-        for file in self._files:
-            try:
-                fresh = [scene for scene in file if self._is_fresh(connection, scene)]
-                file_units = dict(units)
-                for scene in fresh:
-                    known = file_units.get(scene.layer.id) or scenes.current_units(
-                        connection, scene.layer, scene.replaces
-                    )
-                    scenes.require_units(scene, known)
-                    file_units[scene.layer.id] = known or scene.band.units
-            except InputError as error:
-                self.fail(file[0].location, str(error))
-            else:
-                accepted += fresh
-                units = file_units
-        refused = {scene.id for scene in self._staged.values()} - {scene.id for scene in accepted}
-        staging.unstage(self._connection, refused)
-        return accepted
+    def _candidates(self, files: Sequence[File]) -> Candidates:
+        return Candidates(self._layers, files, self._replace, self._own)
 
-    def _is_fresh(self, connection: Connection, scene: NewScene) -> bool:
-        if twin := self._blocking_twin(connection, scene):
-            self._skip(scene, twin)
-        elif self._replace:
-            scene.replaces = scenes.find_replaced(connection, scene, self._counted)
-        return twin is None
+    def _announce(self, files: Sequence[File], verdict: Verdict) -> None:
+        self._leave_out(files, verdict)
+        self._warn_of(verdict.considered)
 
-    def _warn_if_overwritten(self, scene: NewScene) -> None:
-        origin = scene.layer.name, scene.location, scene.band.key
-        if origin not in self._looked_up:  # once for all the steps of a file
-            self._looked_up.add(origin)
-            if earlier := scenes.find_overwritten(self._connection, scene):
-                log.warning(
-                    "%s has changed since it was counted in %s, as scene %d, so both versions "
-                    "will count. To keep only the new one, use --replace.",
-                    scene.name, scene.layer.name, earlier,
-                )  # fmt: skip
+    def _leave_out(self, files: Sequence[File], verdict: Verdict) -> None:
+        """Report the scenes that are not to be counted, and unstage them."""
+        for key, because_of in verdict.skipped:
+            self._skip(key, because_of)
+        for location, reason in verdict.refused:
+            self.fail(location, reason)
+        self.unstage({scene.id for file in files for scene in file} - set(verdict.changes))
 
-    def _skip(self, scene: NewScene, twin: Twin) -> None:
-        reading = scenes.as_json(scene.band.reading)
-        if (twin.options, scenes.as_json(twin.reading)) != (scene.options, reading):
-            log.warning(
-                "%s is already counted in %s, as scene %d, with other options, so it is skipped. "
-                "To count it with these options instead, add --replace.",
-                scene.name, scene.layer.name, twin.id,
-            )  # fmt: skip
-        elif twin.time and _is_dated_otherwise(scene, twin.name, twin.time):
-            log.warning(
-                "%s is skipped, though its name gives another date: it has the same content as "
-                "%s, which is counted in %s on %s. To move that scene to this date, add --replace.",
-                scene.name, twin.name, scene.layer.name, twin.time.date(),
-            )  # fmt: skip
-        self._report.scenes.append(SceneOutcome(id=twin.id, status="skipped", **_names(scene)))
+    def _warn_of(self, considered: Sequence[Admitted]) -> None:
+        earlier = Pending()
+        for scene, replaces in considered:
+            self._cautions.weighed(scene, replaces, earlier)
+            earlier.add(scene)
 
-    def _record(self, counted: Sequence[NewScene]) -> None:
-        self._counted |= {scene.id for scene in counted}
-        self._report.scenes += [
+    def _skip(self, key: SceneKey, because_of: KnownScene) -> None:
+        self._cautions.skipped(key, because_of)
+        self.report.scenes.append(SceneOutcome(id=because_of.id, status="skipped", **_facts(key)))
+
+    def _record(self, admitted: Sequence[Admitted]) -> None:
+        self._own |= {scene.id for scene, _ in admitted}
+        self.report.scenes += [
             SceneOutcome(
                 id=scene.id,
-                status="replaced" if scene.replaces else "added",
-                time=scene.time,
+                status="replaced" if replaces else "added",
                 pixels=scene.pixels,
                 left_out=scene.left_out,
-                replaced=scene.replaces,
-                **_names(scene),
+                replaced=replaces,
+                **_facts(scene.key),
             )
-            for scene in counted
+            for scene, replaces in admitted
         ]
 
 
-def _is_dated_otherwise(scene: NewScene, twin_name: str, twin_time: datetime) -> bool:
-    """Whether the twin was dated by its name, and this scene's name gives another day."""
-    if scene.layer.period == "all" or scene.step or time_in_name(twin_name) != twin_time:
-        return False
-    named = time_in_name(scene.name)
-    return named is not None and named.date() != twin_time.date()
+class DryBatch(Batch):
+    """Decides as `Batch` does, and writes nothing. Its scenes have ids below 0."""
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self._ids = count(-1, -1)
+
+    def new_entry(self, key: SceneKey) -> int:
+        return next(self._ids)
+
+    def write(self, rows: Iterable[TileRow]) -> None:
+        """The sums are thrown away."""
+
+    def unstage(self, ids: Iterable[int]) -> None:
+        """Nothing was staged."""
+
+    def commit(self) -> None:
+        """The scenes stay pending, so that later inputs are compared with them."""
+
+    def finish(self) -> None:
+        verdict = self._candidates(self._files).judge(self._connection)
+        self._announce(self._files, verdict)
+        self._record(verdict.admitted)
 
 
-def _names(scene: NewScene) -> dict[str, Any]:
+def _facts(key: SceneKey) -> dict[str, Any]:
+    reading = key.band.reading
     return {
-        "layer": scene.layer.name,
-        "name": scene.name,
-        "location": scene.location,
-        "band": scene.band.key,
-        "step": scene.step,
+        "layer": key.layer.name,
+        "name": key.name,
+        "location": key.location,
+        "band": key.band.key,
+        "step": key.step,
+        "time": key.time,
+        "date": key.dating and str(key.dating),
+        "dated_by": key.dating and key.dating.source,
+        "units": key.band.units,
+        "mask": " and ".join(str(reading[n]) for n in ("mask", "keep") if reading.get(n)) or None,
     }

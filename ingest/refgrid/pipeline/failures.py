@@ -1,16 +1,12 @@
 """Tells why an ingest failed, in words that are safe to print and store."""
 
-import logging
 from pathlib import Path
 
-from refgrid.core.errors import InputError, RefgridError, UsageError
-from refgrid.core.redact import redact
+from refgrid.core.errors import InputError, UsageError
+from refgrid.core.logs import get_logger
+from refgrid.core.redact import printable
 
-log = logging.getLogger(__name__)
-
-
-class SchedulerError(RefgridError):
-    """The Dask cluster cannot be reached, or cannot run refgrid. No file is at fault."""
+log = get_logger(__name__)
 
 
 def explain(error: Exception, location: str | None = None) -> str:
@@ -34,9 +30,3 @@ def explain(error: Exception, location: str | None = None) -> str:
     return printable(
         f"unexpected {error!r}. Check that the file is whole; --debug shows where it arose."
     )
-
-
-def printable(text: str) -> str:
-    """The text without passwords, and with NUL and any bytes that are not UTF-8 spelt out."""
-    spelt = text.encode("utf-8", "surrogateescape").decode("utf-8", "backslashreplace")
-    return redact(spelt.replace("\0", r"\x00"))

@@ -1,71 +1,89 @@
-"""Ingest: files into layers. Each file goes in wholly or not at all."""
+"""Ingest: inputs into layers. Each input goes in wholly or not at all."""
 
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, closing, nullcontext
 from typing import TYPE_CHECKING
 
-from refgrid.core.errors import UsageError
+from refgrid.core.errors import SchedulerError, UsageError
+from refgrid.core.parallel import all_cores
 from refgrid.core.progress import Progress
+from refgrid.core.redact import printable
+from refgrid.model.new_scene import WeighedScene
 from refgrid.model.options import IngestOptions
 from refgrid.model.scene import IngestReport
-from refgrid.pipeline.batch import Batch
-from refgrid.pipeline.failures import SchedulerError, explain, printable
+from refgrid.pipeline.batch import Batch, DryBatch
+from refgrid.pipeline.failures import explain
 from refgrid.pipeline.local import LocalStager
 from refgrid.pipeline.request import Feed, Request
-from refgrid.read.inputs import file_name
+from refgrid.read.files.hash_ahead import hashing_ahead
+from refgrid.read.files.locations import Location
 from refgrid.store.ledger import staging
-from refgrid.store.ledger.scenes import NewScene
 from refgrid.store.server.connection import Server, is_database_error
 
 if TYPE_CHECKING:
     from refgrid.pipeline.dask.client import DaskStager
 
-# Wraps the reading of each location. If it raises, nothing of that file is stored.
-Guard = Callable[[str], AbstractContextManager[object]]
+_REMOTE_THREADS = 4
+
+# Wraps the reading of each input. If it raises, nothing of that input is stored.
+Guard = Callable[[Location], AbstractContextManager[object]]
 
 
-class EnoughError(Exception):
-    """From a guard or a progress function: count the files that are whole, and leave the rest."""
+class StopIngestError(Exception):
+    """From a guard or a progress function: count the inputs that are whole, and leave the rest."""
 
 
-def ingest_files(
+def ingest_inputs(
     server: Server,
-    locations: Sequence[str],
+    locations: Sequence[Location],
     feeds: Sequence[Feed],
     options: IngestOptions,
-    report: IngestReport,
     progress: Progress,
     guard: Guard | None = None,
-) -> None:
-    """Ingest the files, and add what became of each to the report."""
-    request = Request(feeds, options)
-    with staging.new_run(server) as connection:
-        batch = Batch(server, connection, request.layers, options.replace, report)
+) -> IngestReport:
+    """Ingest the inputs, and say what became of each."""
+    request, dry = Request(feeds, options), options.dry_run
+    with server.connect() if dry else staging.new_run(server) as connection:
+        batch = (DryBatch if dry else Batch)(server, connection, request.layers, options)
+        locations = [
+            one for one in locations if not batch.skips_unopened(one, request.plain_options)
+        ]
         stager: LocalStager | DaskStager
-        if options.scheduler:
-            from refgrid.pipeline.dask import client as remote
+        if options.scheduler and not dry:
+            from refgrid.pipeline.dask import client
 
-            stager = remote.DaskStager(server.url, connection, batch, request, progress, locations)
+            run = staging.run_of(connection)
+            stager = client.DaskStager(server.url, run, batch, request, progress, locations)
+            batch.fold_workers = stager
         else:
-            fold_early = len(locations) == 1 and guard is None
-            stager = LocalStager(connection, batch, request, progress, fold_early)
-        with closing(stager):
+            fold_early = len(locations) == 1 and guard is None and not dry
+            stager = LocalStager(batch, request, progress, fold_early, _threads(locations, options))
+        with closing(stager), hashing_ahead() as begin_hash:
             for number, location in enumerate(locations):
-                label = printable(file_name(location))
+                label = printable(location.name)
                 if len(locations) > 1:
                     label += f" ({number + 1} of {len(locations)})"
-                staged: list[NewScene] = []
+                if number + 1 < len(locations) and isinstance(stager, LocalStager):
+                    begin_hash(locations[number + 1].file)
+                staged: list[WeighedScene] = []
                 try:
                     with (guard or nullcontext)(location):
-                        stager.stage(location, label, staged)
-                except EnoughError:
+                        staged = stager.stage(location, label)
+                except StopIngestError:
                     break
                 except Exception as error:
                     if isinstance(error, UsageError | SchedulerError) or is_database_error(error):
                         raise
-                    staging.unstage(connection, [scene.id for scene in staged])
-                    batch.fail(printable(location), explain(error, location))
+                    batch.unstage(scene.id for scene in staged)
+                    batch.fail(str(location), explain(error, location.file))
                 else:
                     batch.add(staged)
-        progress("Writing cells", 0, 0)
-        batch.commit()
+            progress("Writing cells", 0, 0)
+            batch.finish()
+    return batch.report
+
+
+def _threads(locations: Sequence[Location], options: IngestOptions) -> int | None:
+    """Threads that wait for a network leave their cores idle."""
+    is_remote = any(one.reader == "stac" or one.is_remote for one in locations[:100])
+    return options.workers or (max(all_cores(), _REMOTE_THREADS) if is_remote else None)

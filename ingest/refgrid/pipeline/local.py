@@ -1,85 +1,81 @@
-"""Weighs files into the ledger on this machine's cores."""
+"""Weighs inputs into the ledger on this machine's cores."""
 
-from collections.abc import Sequence
-from contextlib import ExitStack, closing, nullcontext
-from functools import cache
+from collections.abc import Callable
+from contextlib import closing, nullcontext
+from functools import partial
 from itertools import groupby
 
 from refgrid.core.progress import Progress
+from refgrid.model.new_scene import WeighedScene
 from refgrid.pipeline.batch import Batch
-from refgrid.pipeline.request import Contents, Request, describe, tile_rows
-from refgrid.pipeline.weighing import Tally, Weighing
+from refgrid.pipeline.request import Request, Wanted
+from refgrid.pipeline.weighing import PixelCounts, Weighing
 from refgrid.pipeline.workers import Workers
-from refgrid.read.open import open_source
-from refgrid.read.source import Source
-from refgrid.store.ledger import entries as ledger
+from refgrid.read.files.locations import Location
+from refgrid.read.open import OpenInput
 from refgrid.store.ledger.fold import Fold
-from refgrid.store.ledger.scenes import NewScene
-from refgrid.store.server.connection import Connection
 
 
 class LocalStager:
-    """With `fold_early`, a file's only image is counted at once, and not left staged."""
+    """With `fold_early`, an input's only image is counted at once, and not left staged."""
 
     def __init__(
         self,
-        connection: Connection,
         batch: Batch,
         request: Request,
         progress: Progress,
         fold_early: bool,
+        threads: int | None,
     ) -> None:
-        self._connection, self._batch, self._request = connection, batch, request
+        self._batch, self._request = batch, request
         self._progress, self._fold_early = progress, fold_early
-        self._workers = Workers(request.options.workers)
+        self._workers = Workers(threads)
 
     def close(self) -> None:
         self._workers.close()
 
-    def stage(self, location: str, label: str, staged: list[NewScene]) -> None:
-        """Weigh a file. Its scenes join `staged` as soon as they have ledger entries."""
-        request = self._request
-        with ExitStack() as open_files:
-
-            @cache
-            def opened(bands: tuple[str, ...]) -> Source:
-                return open_files.enter_context(open_source(location, bands, request.options))
-
-            contents = Contents.of(opened(request.bands))
-            work = list(request.wanted(location, contents, self._batch.is_wanted))
-            weighing = None
+    def stage(self, location: Location, label: str) -> list[WeighedScene]:
+        """Weigh an input, and return its staged scenes. If it fails, none stays staged."""
+        batch, request = self._batch, self._request
+        staged: list[WeighedScene] = []
+        with OpenInput(location, request.options) as opened, batch.staging() as new_entries:
+            work = [image.only(batch.is_wanted) for image in request.contents(opened)]
+            work, weighing = [wanted for wanted in work if wanted.keys], None
+            match = request.match(location, batch.url) if work else None
             for number, wanted in enumerate(work):
-                scenes, image = wanted.scenes, opened(wanted.bands).images[wanted.image]
-                weighing = request.weighing(image, scenes, weighing)
-                for scene in scenes:
-                    scene.id = ledger.new_entry(self._connection, scene.layer)
-                    staged.append(scene)
+                image = opened.source(wanted.bands).images[wanted.image]
+                weighing = request.weighing(image, wanted.keys, weighing, match)
+                wanted = wanted._replace(ids=new_entries(wanted.keys))
+                progress = partial(self._report, label, number, len(work))
                 # A lone scene's cells are written while it is weighed. Several are merged first.
                 early = self._fold_early and len(work) == 1
-                with self._batch.early_fold(scenes) if early else nullcontext() as fold:
-                    tallies = self._weigh(weighing, scenes, fold, label, (number, len(work)))
-                    describe(wanted, weighing, tallies, quiet=number > 0)
-                if fold:
-                    staged.clear()
+                with batch.early_fold(wanted.keys) if early else nullcontext() as fold:
+                    counts = self._weigh(weighing, wanted, fold, progress)
+                    scenes = wanted.weighed(
+                        weighing, counts, quiet=wanted.follows(work[number - 1] if number else None)
+                    )
+                    if not (fold and batch.count_early(fold, scenes)):
+                        staged += scenes
+        return staged
+
+    def _report(self, label: str, image: int, images: int, part: int, parts: int) -> None:
+        self._progress(label, image * parts + part, images * parts)
 
     def _weigh(
         self,
         weighing: Weighing,
-        scenes: Sequence[NewScene],
+        wanted: Wanted,
         fold: Fold | None,
-        label: str,
-        position: tuple[int, int],
-    ) -> list[Tally]:
-        """`position` is the image's number in the file, and of how many."""
-        parts = len(weighing.parts)
-        tallies = [Tally() for _ in scenes]
-        with closing(self._workers.weigh(weighing, tallies)) as results:
+        progress: Callable[[int, int], None],
+    ) -> list[PixelCounts]:
+        counts = [PixelCounts() for _ in wanted.keys]
+        with closing(self._workers.weigh(weighing, counts)) as results:
             for part, tiles in enumerate(results):
                 if fold:
                     for band, group in groupby(tiles, lambda tile: tile[0].band):
                         places = [((slot.period, slot.tile), sums) for slot, sums in group]
-                        fold.add_early(scenes[band].layer, places)
+                        fold.add_early(wanted.keys[band].layer, places)
                 if tiles:
-                    ledger.write_tiles(self._connection, tile_rows(scenes, part, tiles))
-                self._progress(label, position[0] * parts + part + 1, position[1] * parts)
-        return tallies
+                    self._batch.write(wanted.rows(part, tiles))
+                progress(part + 1, len(weighing.parts))
+        return counts

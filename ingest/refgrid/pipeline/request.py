@@ -1,136 +1,210 @@
-"""What one call asks of each file: the steps that are the same here and on a Dask worker."""
+"""What one call asks of each input: the steps that are the same here and on a Dask worker."""
 
-import json
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import fields
 from datetime import datetime
+from functools import cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from refgrid.core.crs import crs_label, epsg_code
 from refgrid.core.errors import InputError
-from refgrid.core.redact import redact
+from refgrid.core.redact import printable
 from refgrid.georeference.choose import choose_placement
 from refgrid.model.layer import Layer
-from refgrid.model.options import IngestOptions
-from refgrid.pipeline.failures import printable
+from refgrid.model.new_scene import Identity, SceneKey, WeighedScene
+from refgrid.model.options import UNRECORDED, IngestOptions
 from refgrid.pipeline.pixel_report import account
-from refgrid.pipeline.weighing import Tally, Weighing
-from refgrid.read.acquisition_time import parse_time, time_in_name
+from refgrid.pipeline.solar_time import layer_time
+from refgrid.pipeline.weighing import PixelCounts, Weighing
+from refgrid.place.reproject.sampling import SampleGrid
+from refgrid.read.acquisition_time import parse_dating, scene_time
 from refgrid.read.files.digest import content_digest
-from refgrid.read.inputs import file_name
-from refgrid.read.source import Band, Image, Source
+from refgrid.read.files.locations import Location
+from refgrid.read.limits import require_readable_size
+from refgrid.read.open import OpenInput
+from refgrid.read.source import FileSource, Image
 from refgrid.store.ledger.entries import TileRow
-from refgrid.store.ledger.scenes import NewScene, as_json
+from refgrid.store.ledger.known_scenes import as_json
 from refgrid.weigh.tile_buffer import TileSums
 
-# A layer, and the band that goes into it.
-Feed = tuple[Layer, str]
+if TYPE_CHECKING:
+    from refgrid.georeference.matching.match import Match
 
-# How a call runs, not what it stores; and what `Band.reading` records in effect.
-_UNRECORDED = ("replace", "workers", "scheduler", "confined", "nodata", "scale", "offset")
 _SMALL_FILE_OPTIONS = ("gcps", "camera", "orientation")
+_MIDNIGHT = datetime.min.time()
 
 
-class Contents(NamedTuple):
-    """What a file holds, without its pixels."""
+class Feed(NamedTuple):
+    """A layer, and the band that goes into it: "" leaves that to each input."""
 
-    digest: str
-    images: list[tuple[str, Sequence[Band], int]]  # each one's step, bands and number of pixels
+    layer: Layer
+    band: str
+    name: str = ""  # goes before `band`, in a file that names its bands
+    since: datetime | None = None  # older scenes are passed over
 
-    @classmethod
-    def of(cls, source: Source) -> "Contents":
-        images = [(one.step, one.bands, one.width * one.height) for one in source.images]
-        return cls(source.digest(), images)
+    def band_in(self, file: FileSource) -> str:
+        if self.name and (file.has(self.name) or file.names_bands):
+            return self.name
+        return self.band or file.default_band(self.layer.name)
 
 
 class Wanted(NamedTuple):
-    """An image of a file, and the scenes to be made of it: one for each of the bands."""
+    """An image of an input, and the scenes to be made of it: one for each of the bands."""
 
     image: int
+    pixels: int
     bands: tuple[str, ...]
-    scenes: list[NewScene]
+    keys: tuple[SceneKey, ...]
+    ids: tuple[int, ...] = ()  # of their ledger entries, once they have any
+
+    def only(self, is_wanted: Callable[[SceneKey], bool]) -> "Wanted":
+        kept = [index for index, key in enumerate(self.keys) if is_wanted(key)]
+        return self._replace(
+            bands=tuple(self.bands[i] for i in kept), keys=tuple(self.keys[i] for i in kept)
+        )
+
+    def follows(self, last: "Wanted | None") -> bool:
+        """Whether it is a later step of the same bands, whose warnings would repeat theirs."""
+        return last is not None and last.bands == self.bands
+
+    def rows(self, part: int, tiles: TileSums) -> Iterator[TileRow]:
+        """The tiles as rows of the scenes' ledger entries."""
+        for slot, sums in tiles:
+            entry, layer = self.ids[slot.band], self.keys[slot.band].layer
+            yield TileRow(entry, part, layer.id, slot.period, slot.tile, sums)
+
+    def weighed(
+        self, weighing: Weighing, counts: Sequence[PixelCounts], quiet: bool
+    ) -> list[WeighedScene]:
+        """What the catalog will say of the scenes. Unless `quiet`, it warns of their pixels."""
+        pairs = zip(self.keys, counts, strict=True)
+        left_out = [account(key, count, weighing, quiet) for key, count in pairs]
+        footprint, crs = weighing.overview.footprint(), weighing.placement.crs
+        assert crs is not None
+        placement = {"crs": crs_label(crs) if epsg_code(crs) else crs.to_wkt()}
+        return [
+            WeighedScene(
+                id=entry,
+                key=key,
+                placement=placement | weighing.placement.describe(),
+                footprint=footprint.wkb if footprint else None,
+                pixels=count.inside,
+                left_out=lost,
+                classes=frozenset(count.classes),
+                solar_day=day if key.layer.solar_day else None,
+            )
+            for entry, key, count, lost, day in zip(
+                self.ids, self.keys, counts, left_out, weighing.days, strict=True
+            )
+        ]
 
 
 class Request:
     """The layers and options of one call."""
 
     def __init__(self, feeds: Sequence[Feed], options: IngestOptions) -> None:
-        self.options = options
-        self.layers = [layer for layer, _ in feeds]
-        self.bands = tuple(band for _, band in feeds)
-        self._time = None if options.time is None else parse_time(options.time)
-        self._recorded = _recorded_options(options, self._time)
+        self.options, self._feeds = options, feeds
+        self.layers = [feed.layer for feed in feeds]
+        self._given = None if options.time is None else parse_dating(options.time)
+        self._recorded = _recorded_options(options, self._given.time if self._given else None)
 
-    def wanted(
-        self, location: str, contents: Contents, is_wanted: Callable[[NewScene], bool]
-    ) -> Iterator[Wanted]:
-        """The file's images that have scenes to count."""
-        path = str(Path(location).absolute()) if Path(location).exists() else location
-        seen = set()
-        for index, (step, bands, _) in enumerate(contents.images):
-            chosen = []
-            for layer, asked, band in zip(self.layers, self.bands, bands, strict=True):
-                scene = NewScene(
-                    layer=layer,
-                    name=printable(file_name(location)),
-                    location=printable(path),
-                    digest=contents.digest,
-                    band=band,
-                    step=step,
-                    options=self._recorded,
-                )
-                if scene.identity not in seen and is_wanted(scene):
-                    chosen.append((asked, scene))
-                seen.add(scene.identity)
-            if chosen:
-                asked_bands, scenes = zip(*chosen, strict=True)
-                yield Wanted(index, asked_bands, list(scenes))
+    @property
+    def plain_options(self) -> dict[str, Any] | None:
+        """The options as a scene records them; None if some act on its `reading` instead."""
+        options = self.options
+        is_plain = options.nodata is options.scale is options.offset is None
+        return self._recorded if is_plain else None
+
+    def contents(self, opened: OpenInput) -> list[Wanted]:
+        """Every scene that the input holds for the layers, without reading its pixels."""
+        asked = [feed.band_in(opened.file) for feed in self._feeds]
+        found, seen = [], set()
+        since = {feed.layer.name: feed.since for feed in self._feeds}
+
+        def is_wanted(key: SceneKey) -> bool:
+            if key.time and key.time < (since[key.layer.name] or key.time):
+                return False
+            is_new = (key.layer.name, key.identity) not in seen
+            seen.add((key.layer.name, key.identity))
+            return is_new
+
+        for group in opened.groups(asked):
+            bands = tuple(asked[index] for index in group)
+            layers = [self.layers[index] for index in group]
+            for index, image, keys in self._keys(opened, bands, layers):
+                found.append(Wanted(index, image.width * image.height, bands, keys).only(is_wanted))
+        return found
+
+    def match(self, location: Location, url: str) -> "Match | None":
+        """What --reference finds for an input. `url` is the database, for a layer."""
+        if self.options.reference is None:
+            return None
+        from refgrid.pipeline.matching import match_input
+
+        return match_input(location, self.options, self._feeds[0].band_in, url)
 
     def weighing(
-        self, image: Image, scenes: Sequence[NewScene], last: Weighing | None = None
+        self,
+        image: Image,
+        keys: Sequence[SceneKey],
+        last: Weighing | None = None,
+        match: "Match | None" = None,
     ) -> Weighing:
-        """Date the scenes, and place their image. A file's steps share the `last` placement."""
-        options = self.options
-        time = self._time or image.time or time_in_name(scenes[0].name)
-        for scene in scenes:
-            scene.time, layer = time, scene.layer
-            if layer.period != "all" and time is None and not image.has_pixel_times:
+        """Place an image for its scenes. A file's steps share the `last` placement."""
+        for key in keys:
+            if key.layer.period != "all" and key.dating is None and not image.has_pixel_times:
                 raise InputError(
-                    f"layer {layer.name} is kept by {layer.period}, and neither the file's "
-                    "metadata nor its name holds a date. Give one with --time, such as "
-                    "--time 2024-05-31."
+                    f"layer {key.layer.name} is kept by {key.layer.period}, and neither the "
+                    "file's metadata nor its name or folder holds a date. Give one with --time, "
+                    "such as --time 2024-05-31."
                 )
-        overview = None
+        options, overview = self.options, None
         if last and last.image.georeferencing is image.georeferencing:
             overview = last.overview
-        placement = overview.placement if overview else choose_placement(image, options)
-        layers = [scene.layer for scene in scenes]
+        place = match.placement_of if match else choose_placement
+        placement = overview.placement if overview else place(image, options)
+        overview = overview or SampleGrid(placement, image.width, image.height)
+        layers, times = [key.layer for key in keys], [layer_time(key, overview) for key in keys]
         return Weighing(
-            image, placement, layers, time, options.overlap, options.tolerance, overview
+            image, placement, layers, times, options.overlap, options.tolerance, overview
         )
 
-
-def describe(wanted: Wanted, weighing: Weighing, tallies: Sequence[Tally], quiet: bool) -> None:
-    """Put into weighed scenes what the catalog says of them.
-
-    Callers are `quiet` after a file's first step, or a long time axis would repeat each warning.
-    """
-    for scene, tally in zip(wanted.scenes, tallies, strict=True):
-        account(scene, tally, weighing, quiet)
-    footprint, crs = weighing.overview.footprint(), weighing.placement.crs
-    assert crs is not None
-    placement = {"crs": crs_label(crs) if epsg_code(crs) else crs.to_wkt()}
-    for scene in wanted.scenes:
-        scene.footprint = footprint.wkb if footprint else None
-        scene.placement = placement | weighing.placement.describe()
-
-
-def tile_rows(scenes: Sequence[NewScene], part: int, tiles: TileSums) -> Iterator[TileRow]:
-    """The tiles as rows of the scenes' ledger entries."""
-    for slot, sums in tiles:
-        scene = scenes[slot.band]
-        yield TileRow(scene.id, part, scene.layer.id, slot.period, slot.tile, sums)
+    def _keys(
+        self, opened: OpenInput, bands: Sequence[str], layers: Sequence[Layer]
+    ) -> Iterator[tuple[int, Image, tuple[SceneKey, ...]]]:
+        source, location = opened.source(bands), opened.location
+        require_readable_size(source)
+        source_digest, recorded = cache(source.digest), location.recorded
+        # Among steps that have a time of day, midnight is one too.
+        is_timed = cache(
+            lambda: any(one.time and one.time.time() != _MIDNIGHT for one in source.images)
+        )
+        for index, image in enumerate(source.images):
+            keys = []
+            for at, (layer, band) in enumerate(zip(layers, image.bands, strict=True)):
+                digest = image.band_digest(at) or source_digest()
+                observed, yearly = band.time or image.time, layer.period == "year"
+                former = image.former_keys(band)
+                dating = scene_time(self._given, observed, location, image.written, yearly)
+                if layer.solar_day and dating and dating.source == "metadata" and is_timed():
+                    dating = dating._replace(precision="time")
+                keys.append(
+                    SceneKey(
+                        layer=layer,
+                        name=printable(location.name),
+                        location=recorded,
+                        digest=digest,
+                        band=band,
+                        step=image.step,
+                        options=self._recorded,
+                        dating=dating,
+                        observed=observed,
+                        product=source.product,
+                        former=tuple(Identity(k.digest or digest, k.band, k.step) for k in former),
+                    )
+                )
+            yield index, image, tuple(keys)
 
 
 def _recorded_options(options: IngestOptions, time: datetime | None) -> dict[str, Any]:
@@ -138,13 +212,21 @@ def _recorded_options(options: IngestOptions, time: datetime | None) -> dict[str
     given = {
         field.name: getattr(options, field.name)
         for field in fields(options)
-        if field.name not in _UNRECORDED
+        if field.name not in UNRECORDED
         and getattr(options, field.name) != getattr(defaults, field.name)
     }
     if time:
         given["time"] = time.isoformat()
+    if given.get("mask") == "clear":
+        del given["mask"]  # a product's default
     for name in _SMALL_FILE_OPTIONS:
         # Mended points in the same file are other options; the same points elsewhere are not.
         if name in given and Path(given[name]).is_file():
             given[name] = "sha256:" + content_digest([str(given[name])])
-    return dict(as_json(json.loads(redact(json.dumps(given, default=str)))))
+    return dict(_redacted(as_json(given)))
+
+
+def _redacted(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {name: _redacted(item) for name, item in value.items()}
+    return printable(value) if isinstance(value, str) else value

@@ -1,5 +1,6 @@
 """Reads, places and weighs one image, part by part. No database."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -13,23 +14,24 @@ from refgrid.core.arrays import Bools, Floats, Window
 from refgrid.core.errors import InputError
 from refgrid.model.grid import Grid
 from refgrid.model.layer import Layer
-from refgrid.pipeline.image_on_grid import Projection
+from refgrid.pipeline.block_on_grid import BlockOnGrid
+from refgrid.pipeline.image_on_grid import ImageOnGrid
+from refgrid.pipeline.solar_time import pixel_solar_times
 from refgrid.place.mesh import PATCH
-from refgrid.place.placement import Corners, Placement
-from refgrid.place.reproject.sampling import Overview
+from refgrid.place.placement import Placement
+from refgrid.place.reproject.sampling import SampleGrid
 from refgrid.read.source import Image
-from refgrid.weigh.overlap import cut
-from refgrid.weigh.sums import M2, MAX, MAX_W, MIN, SUM_VW, SUM_W, CellSums, Sums, merge, sum_pieces
+from refgrid.weigh.sums import M2, MAX, MAX_W, MIN, SUM_VW, SUM_W, CellSums, Sums, merge
 from refgrid.weigh.tile_buffer import Slot
 
 LARGEST_VALUE = 1e100  # squares of larger ones overflow
-_CELLS_A_PART = 2**19
-_FEWEST_ROWS = 64  # of a part whose pixels are smaller than cells
-_ALWAYS_READ = 10**8  # pixels; of a larger image, blocks off the grid are not read
+_CELLS_PER_PART = 2**19
+_MIN_ROWS = 64  # of a part whose pixels are smaller than cells
+_ALWAYS_READ = 10**8  # pixels; of a larger or remote image, blocks off the grid are not read
 
 
 @dataclass
-class Tally:
+class PixelCounts:
     """What became of one band's pixels."""
 
     read: int = 0
@@ -38,17 +40,35 @@ class Tally:
     rim_zeros: int = 0
     unplaced: int = 0  # valid, but with no place on the ground
     inside: float = 0.0  # valid and on the grid, parts included
+    low: float = math.inf  # of the values on the grid, in a layer that is not categorical
+    high: float = -math.inf
+    classes: set[int] = field(default_factory=set)  # on the grid, in a categorical layer
 
-    def add(self, other: "Tally") -> None:
-        for name, value in vars(other).items():
-            setattr(self, name, getattr(self, name) + value)
+    def add(self, other: "PixelCounts") -> None:
+        for name in ("read", "valid", "zeros", "rim_zeros", "unplaced", "inside"):
+            setattr(self, name, getattr(self, name) + getattr(other, name))
+        self.low, self.high = min(self.low, other.low), max(self.high, other.high)
+        self.classes |= other.classes
+
+    def add_sums(self, sums: CellSums, layer: Layer) -> None:
+        self.inside += sums.pixels
+        if layer.categorical:
+            self.classes.update(np.unique(sums.classes).tolist())
+        elif len(sums.stats):
+            self.low = min(self.low, float(sums.stats[:, MIN].min()))
+            self.high = max(self.high, float(sums.stats[:, MAX].max()))
+            if abs(extreme := max(self.low, self.high, key=abs)) > LARGEST_VALUE:
+                raise InputError(
+                    f"it holds the value {extreme!r}, and the limit is ±{LARGEST_VALUE:g}. "
+                    "If that marks missing pixels, name it with --nodata."
+                )
 
 
 @dataclass
 class Weighed:
     """The sums of one part of an image."""
 
-    tallies: list[Tally]
+    tallies: list[PixelCounts]
     tiles: dict[Slot, Sums] = field(default_factory=dict)
 
 
@@ -60,23 +80,23 @@ class Weighing:
         image: Image,
         placement: Placement,
         layers: Sequence[Layer],
-        time: datetime | None = None,
+        times: Sequence[datetime | None] = (),
         overlap: str = "exact",
         tolerance: float | None = None,
-        overview: Overview | None = None,
+        overview: SampleGrid | None = None,
         block: int = PATCH,
     ) -> None:
-        """`overview` may come from another image with the same placement and size."""
+        """`times` are the bands'. `overview` may come from another image of the same place."""
         self.image, self.layers = image, layers
-        self.overview = overview or Overview(placement, image.width, image.height)
+        self.overview = overview or SampleGrid(placement, image.width, image.height)
         self.placement = self.overview.placement
-        self._day = time.date() if time else None
+        self.days = [time and time.date() for time in times or [None] * len(layers)]
         self._overlap, self._block = overlap, block
         self._whole = Window(0, 0, image.width, image.height)
         grids = {layer.grid.name: layer.grid for layer in layers}
         size = image.width, image.height
         self._projections = [
-            Projection(grid, self.overview, size, tolerance) for grid in grids.values()
+            ImageOnGrid(grid, self.overview, size, tolerance) for grid in grids.values()
         ]
 
     @cached_property
@@ -89,25 +109,25 @@ class Weighing:
         """About how many cells each pixel of a strip gives sums to."""
         loads: Any = 0.0
         for projection in self._projections:
-            if projection.grid.lines * projection.grid.columns > _CELLS_A_PART:
+            if projection.grid.lines * projection.grid.columns > _CELLS_PER_PART:
                 density = len(self._bands_on(projection)) * np.nan_to_num(
-                    projection.extent.cells_a_pixel
+                    projection.extent.cells_per_pixel
                 )
-                crowded = density * strip.width * strip.height > _CELLS_A_PART
+                crowded = density * strip.width * strip.height > _CELLS_PER_PART
                 loads += density * (
                     projection.near(strip) if crowded and not projection.covers_most else 1
                 )
         return np.broadcast_to(loads, (strip.height, strip.width))
 
-    def _bands_on(self, projection: Projection) -> list[int]:
+    def _bands_on(self, projection: ImageOnGrid) -> list[int]:
         return [i for i, layer in enumerate(self.layers) if layer.grid.name == projection.grid.name]
 
     def weigh(self, part: Window) -> Weighed:
-        tallies = [Tally() for _ in self.layers]
+        tallies = [PixelCounts() for _ in self.layers]
         found: dict[Slot, list[Sums]] = defaultdict(list)
         for window in part.split(self._block, self._block):
             for band, period, sums in self._weigh_block(window, tallies):
-                tallies[band].inside += sums.pixels
+                tallies[band].add_sums(sums, self.layers[band])
                 for tile, tile_sums in sums.by_tile():
                     found[Slot(band, period, tile)].append(tile_sums)
         return Weighed(tallies, {slot: merge(all, same_scene=True) for slot, all in found.items()})
@@ -116,67 +136,67 @@ class Weighing:
         """Whether any pixel, valid or not, lies on the grid."""
         (projection,) = (p for p in self._projections if p.grid.name == grid.name)
         for window in self._whole.split(self._block, self._block):
-            corners = projection.corners(window)
-            live = _placed(np.ones((window.height, window.width), bool), corners)
-            if projection.may_reach(corners) and any(
-                len(pieces.shares) for pieces in cut(corners.x, corners.y, live, projection.plane)
-            ):
+            block, live = (
+                BlockOnGrid(projection, window),
+                np.ones((window.height, window.width), bool),
+            )
+            if block.is_near and any(len(pieces.shares) for pieces in block.cut(live)):
                 return True
         return False
 
     def _weigh_block(
-        self, window: Window, tallies: list[Tally]
+        self, window: Window, tallies: list[PixelCounts]
     ) -> Iterator[tuple[int, date, CellSums]]:
-        corners = {projection: projection.corners(window) for projection in self._projections}
-        reached = [p for p in self._projections if p.covers_most or p.may_reach(corners[p])]
-        if not reached and self.image.width * self.image.height > _ALWAYS_READ:
+        blocks = {projection: BlockOnGrid(projection, window) for projection in self._projections}
+        is_costly = self.image.width * self.image.height > _ALWAYS_READ or self.image.is_remote
+        if is_costly and not any(block.is_near for block in blocks.values()):
             return
         values = self.image.read(window)
         valid = ~np.isnan(values)
         self._count(window, values, valid, tallies)
-        for projection, placed in corners.items():
+        for projection, block in blocks.items():
             on_grid = self._bands_on(projection)
-            some_unplaced = placed.placed is not None or projection not in reached
-            for weight in {self.layers[band].weight for band in on_grid if projection in reached}:
-                bands = [band for band in on_grid if self.layers[band].weight == weight]
-                live = _placed(np.asarray(valid[bands].any(axis=0)), placed)
-                series = [
-                    (band, *dated)
-                    for band in bands
-                    for dated in self._by_period(window, band, values[band])
-                ]
-                by_area = weight == "area"
-                for pieces in cut(
-                    placed.x, placed.y, live, projection.plane, self._overlap, by_area
-                ):
-                    some_unplaced |= pieces.unplaced > 0
-                    for band, period, period_values in series:
-                        layer = self.layers[band]
-                        sums = sum_pieces(pieces, period_values, layer.categorical)
-                        yield band, period, _finish(sums, layer)
-            if some_unplaced:
-                lost = _unplaced(placed)
+            # Bands of one kind share the pieces of their pixels.
+            kinds: dict[tuple[bool, bool], list[tuple[int, date, Floats]]] = defaultdict(list)
+            for band in on_grid:
+                layer = self.layers[band]
+                if block.is_near and valid[band].any():
+                    for dated in self._by_period(window, band, values[band]):
+                        kinds[layer.categorical, layer.weight == "area"].append((band, *dated))
+            for (categorical, by_area), series in kinds.items():
+                bands, periods, arrays = zip(*series, strict=True)
+                for at, sums in block.sums(arrays, categorical, self._overlap, by_area):
+                    layer = self.layers[bands[at]]
+                    if layer.once_per_pass:
+                        sums = block.with_seen(sums, arrays[at], categorical)
+                    yield bands[at], periods[at], _finish(sums, layer)
+            if (lost := block.unplaced()) is not None:
                 for band in on_grid:
                     tallies[band].unplaced += int(np.count_nonzero(valid[band] & lost))
 
     def _by_period(
         self, window: Window, band: int, values: Floats
     ) -> Iterator[tuple[date, Floats]]:
-        layer = self.layers[band]
+        layer, day = self.layers[band], self.days[band]
         if layer.period == "all" or not self.image.has_pixel_times:
-            yield layer.period_of(self._day), values
+            yield layer.period_of(day), values
             return
-        periods = layer.periods_of(self.image.pixel_times(window))
+        times = self.image.pixel_times(window)
+        if layer.solar_day:
+            times = pixel_solar_times(times, self.placement, window)
+        periods = layer.periods_of(times)
         valid = ~np.isnan(values)
         undated = np.isnat(periods) & valid
         if undated.any():
-            if self._day is None:
+            if day is None:
                 raise InputError("some of its pixels have no time. Give one for them with --time.")
-            periods[undated] = layer.period_of(self._day)
+            periods[undated] = layer.period_of(day)
         for period in np.unique(periods[valid]):
             yield period.item(), np.where(periods == period, values, np.nan)
 
-    def _count(self, window: Window, values: Floats, valid: Bools, tallies: list[Tally]) -> None:
+    def _count(
+        self, window: Window, values: Floats, valid: Bools, tallies: list[PixelCounts]
+    ) -> None:
         for band, band_values, band_valid, tally in zip(
             self.image.bands, values, valid, tallies, strict=True
         ):
@@ -198,11 +218,11 @@ def _parts(window: Window, loads: Floats) -> Iterator[Window]:
     """Halve the window until its load is light. Wide parts finish rows of tiles soonest."""
     uniform = not any(loads.strides)
     load = loads[0, 0] * loads.size if uniform else loads.sum()
-    if load <= _CELLS_A_PART or loads.size == 1:
+    if load <= _CELLS_PER_PART or loads.size == 1:
         yield window
         return
     width, height = window.width, window.height
-    if height > 1 and (height > _FEWEST_ROWS or load > loads.size or width == 1):
+    if height > 1 and (height > _MIN_ROWS or load > loads.size or width == 1):
         height = (height + 1) // 2
     else:
         width = (width + 1) // 2
@@ -211,29 +231,9 @@ def _parts(window: Window, loads: Floats) -> Iterator[Window]:
         yield from _parts(half, loads[inner.slices])
 
 
-def _placed(live: Bools, corners: Corners) -> Bools:
-    return live if corners.placed is None else live & corners.placed
-
-
 def _finish(sums: CellSums, layer: Layer) -> CellSums:
     stats = sums.stats
-    if not layer.categorical and len(stats):
-        extreme = max(stats[:, MIN].min(), stats[:, MAX].max(), key=abs)
-        if abs(extreme) > LARGEST_VALUE:
-            raise InputError(
-                f"it holds the value {float(extreme)!r}, and the limit is ±{LARGEST_VALUE:g}. "
-                "If that marks missing pixels, name it with --nodata."
-            )
     if layer.weight == "area":
         weighted = [SUM_W, MAX_W] if layer.categorical else [SUM_W, SUM_VW, M2]
         stats[:, weighted] *= layer.grid.cell_area(sums.line + 1, sums.column + 1)[:, None]
     return sums
-
-
-def _unplaced(corners: Corners) -> Bools:
-    lost = np.isnan(corners.x + corners.y)
-    if lost.ndim == 3:
-        lost = np.asarray(lost.any(axis=-1))
-    else:
-        lost = lost[:-1, :-1] | lost[:-1, 1:] | lost[1:, 1:] | lost[1:, :-1]
-    return np.asarray(lost if corners.placed is None else lost | ~corners.placed)

@@ -3,55 +3,37 @@
 import os
 import sys
 import threading
-from collections import deque
-from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from collections.abc import Generator, Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
-from typing import TypeVar
 
+import numpy as np
 import rasterio
 
 from refgrid.core.arrays import Window
-from refgrid.core.parallel import all_cores
-from refgrid.pipeline.weighing import Tally, Weighing
-from refgrid.weigh.tile_buffer import Gatherer, TileSums
+from refgrid.core.parallel import Threads
+from refgrid.pipeline.weighing import PixelCounts, Weighing
+from refgrid.weigh.tile_buffer import TileBuffer, TileSums
 
-_Item = TypeVar("_Item")
-_Result = TypeVar("_Result")
 _LEAST_CACHE = 32 * 2**20
+_KEPT_BYTES = 24 * 2**20
 
 
-class Workers:
+class Workers(Threads):
     """A pool of threads that lasts for a whole call, so that their buffers are used again."""
 
     def __init__(self, count: int | None = None) -> None:
-        self.count = count or all_cores()
-        self._pool = ThreadPoolExecutor(self.count, "refgrid-weigh", _give_way)
-
-    def close(self) -> None:
-        self._pool.shutdown(cancel_futures=True)
-
-    def map(
-        self, work: Callable[[_Item], _Result], items: Iterable[_Item]
-    ) -> Generator[_Result, None, None]:
-        """Results in order, with only a few worked out ahead. Close it to stop the work."""
-        ahead: deque[Future[_Result]] = deque()
-        try:
-            for item in items:
-                ahead.append(self._pool.submit(work, item))
-                if len(ahead) > self.count + 1:
-                    yield ahead.popleft().result()
-            while ahead:
-                yield ahead.popleft().result()
-        finally:
-            wait([future for future in ahead if not future.cancel()])
+        super().__init__("weigh", count, _lower_priority)
+        _keep_freed_blocks()
 
     def weigh(
-        self, weighing: Weighing, tallies: Sequence[Tally], parts: Sequence[Window] | None = None
+        self,
+        weighing: Weighing,
+        tallies: Sequence[PixelCounts],
+        parts: Sequence[Window] | None = None,
     ) -> Generator[TileSums, None, None]:
         """After each part, the tiles that it completes. Adds to `tallies` as it goes."""
         parts = weighing.parts if parts is None else parts
-        gatherer = Gatherer()
+        gatherer = TileBuffer()
         with (
             _block_cache(weighing, self.count),
             closing(self.map(weighing.weigh, parts)) as results,
@@ -64,7 +46,15 @@ class Workers:
                 yield done + gatherer.rest() if part is parts[-1] else done
 
 
-def _give_way() -> None:
+def _keep_freed_blocks() -> None:
+    """Spare each block's arrays a page fault for every 4 kB, which costs more than arithmetic.
+
+    glibc keeps twice as much freed memory for reuse as the largest array that it has seen freed.
+    """
+    np.empty(_KEPT_BYTES // 2, np.uint8)
+
+
+def _lower_priority() -> None:
     """The database is the slowest stage, so where it shares the cores it goes first."""
     if sys.platform == "linux":  # elsewhere this would lower the whole process
         with suppress(OSError):

@@ -8,21 +8,20 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
 from contextlib import suppress
 from copy import copy
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from refgrid.core.errors import InputError, RefgridError, UsageError
+from refgrid.core.errors import InputError, RefgridError, SchedulerError, UsageError
+from refgrid.core.logs import get_logger
 from refgrid.core.progress import Progress
-from refgrid.pipeline.batch import SCENES_A_FOLD, Batch
+from refgrid.model.new_scene import WeighedScene
+from refgrid.pipeline.admission import Candidates, Verdict
+from refgrid.pipeline.batch import SCENES_PER_FOLD, Batch
 from refgrid.pipeline.dask import tasks
-from refgrid.pipeline.failures import SchedulerError
 from refgrid.pipeline.option_paths import whole_path, with_whole_paths
-from refgrid.pipeline.request import Contents, Request
-from refgrid.store.ledger import entries as ledger
-from refgrid.store.ledger import staging
-from refgrid.store.ledger.scenes import NewScene
-from refgrid.store.server.connection import Connection
+from refgrid.pipeline.request import Request, Wanted
+from refgrid.read.files.locations import Location
 
 try:
     import distributed
@@ -32,11 +31,12 @@ except ImportError:
         "pip install '.[dask]'"
     ) from None
 
-log = logging.getLogger(__name__)
+log = get_logger(__name__)
 
 # Each task opens and places its image again, so it has to be worth that.
-PIXELS_A_TASK = 2**23
-_MOST_TASKS_AN_IMAGE = 512
+PIXELS_PER_TASK = 2**23
+_MAX_TASKS_PER_IMAGE = 512
+_MAX_FOLDS_AT_ONCE = 16  # each takes two of the server's connections
 _RETRIES = 2  # of a task whose connection to the database broke
 _CONNECT_SECONDS = 10
 _QUIET_SECONDS = 10
@@ -48,7 +48,7 @@ class _File:
     inspection: Any  # a future, like those of the next two
     shares: list[Any] = field(default_factory=list)
     images: list[Any] | None = None  # None until the inspection is in
-    scenes: list[NewScene] = field(default_factory=list)
+    entries: list[int] = field(default_factory=list)
     refusal: InputError | None = None
 
 
@@ -58,21 +58,20 @@ class DaskStager:
     def __init__(
         self,
         url: str,
-        connection: Connection,
+        run: int,
         batch: Batch,
         request: Request,
         progress: Progress,
-        locations: Sequence[str],
+        locations: Sequence[Location],
     ) -> None:
-        self._connection, self._batch, self._progress = connection, batch, progress
+        self._batch, self._progress = batch, progress
         self._address = request.options.scheduler
         self._request = copy(request)
         self._request.options = with_whole_paths(request.options, Path.cwd())
-        run = staging.run_of(connection)
         self._jobs = deque(
-            tasks.Job(whole_path(location, Path.cwd()), self._request, run, url)
-            for location in locations
+            tasks.Job(_from_anywhere(location), self._request, run, url) for location in locations
         )
+        self._database = tasks.Database(url)
         self._ahead: deque[_File] = deque()
         self._warn_at = time.monotonic() + _QUIET_SECONDS
         try:
@@ -87,34 +86,46 @@ class DaskStager:
 
     def close(self) -> None:
         # Dask logs a traceback when it is closed while it looks for a lost scheduler.
-        theirs = logging.getLogger("distributed.client")
-        was_disabled, theirs.disabled = theirs.disabled, True
+        theirs, nothing = logging.getLogger("distributed.client"), logging.Filter("nothing")
+        theirs.addFilter(nothing)
         try:
             with suppress(OSError, CancelledError):
                 self._client.close()
         finally:
-            theirs.disabled = was_disabled
+            theirs.removeFilter(nothing)
 
-    def stage(self, location: str, label: str, staged: list[NewScene]) -> None:
-        """Wait for the next file, and put its scenes in `staged`."""
+    def stage(self, location: Location, label: str) -> list[WeighedScene]:
+        """Wait for the next input, and return its staged scenes. If it fails, none stays staged."""
         # A whole fold's worth is under way, so the workers go on while the last one is counted.
-        while self._jobs and len(self._ahead) < SCENES_A_FOLD:
+        while self._jobs and len(self._ahead) < SCENES_PER_FOLD:
             job = self._jobs.popleft()
             self._ahead.append(_File(job, self._submit(tasks.inspect, job)))
         file = self._ahead[0]
         try:
             self._wait_for(file, label)
+            self._result(file.inspection)
+            if file.refusal:
+                raise file.refusal
+            return [scene for image in file.images or () for scene in self._result(image)]
+        except InputError:
+            self._batch.unstage(file.entries)
+            raise
         finally:
             self._ahead.popleft()
-            staged += file.scenes
-        self._result(file.inspection)
-        if file.refusal:
-            raise file.refusal
-        described = [scene for image in file.images or () for scene in self._result(image)]
-        # A copy of the file may have been staged while this one was under way.
-        fresh = [scene for scene in described if self._batch.is_wanted(scene)]
-        staging.unstage(self._connection, {s.id for s in staged} - {s.id for s in fresh})
-        staged[:] = fresh
+
+    def fold_slots(self) -> int:
+        """0 if the cluster is gone: the client can fold what is staged by itself."""
+        with suppress(Exception):
+            return min(_MAX_FOLDS_AT_ONCE, int(sum(self._client.nthreads().values())))
+        return 0
+
+    def fold(self, groups: Sequence[Candidates]) -> list[Verdict]:
+        """Count each group on a worker, ahead of the weighing of later files."""
+        futures = [self._submit(tasks.fold, self._database, group, priority=1) for group in groups]
+        try:
+            return [self._result(future) for future in futures]
+        except InputError as error:
+            raise self._broken(MemoryError("every worker that folded died")) from error
 
     def _wait_for(self, file: _File, label: str) -> None:
         reported = 0
@@ -140,27 +151,32 @@ class DaskStager:
         """Give the scenes of an inspected file their ledger entries and their tasks."""
         file.images, job = [], file.job
         try:
-            contents: Contents = self._result(file.inspection, show_notes=False)
-            work = list(self._request.wanted(job.location, contents, self._batch.is_wanted))
+            contents: list[Wanted] = self._result(file.inspection, show_notes=False)
+            work = [image.only(self._batch.is_wanted) for image in contents]
         except InputError as error:
             file.refusal = error
             return
-        for number, wanted in enumerate(work):
-            for scene in wanted.scenes:
-                scene.id = ledger.new_entry(self._connection, scene.layer)
-            file.scenes += wanted.scenes
-            pixels = contents.images[wanted.image][2] * len(wanted.scenes)
-            count = min(math.ceil(pixels / PIXELS_A_TASK), _MOST_TASKS_AN_IMAGE)
+        if job.request.options.reference and any(wanted.keys for wanted in work):
+            job = self._submit(tasks.matched, job)  # a future, which Dask hands on as its result
+        last = None
+        for wanted in (wanted for wanted in work if wanted.keys):
+            ids = tuple(self._batch.new_entry(key) for key in wanted.keys)
+            wanted, quiet, last = wanted._replace(ids=ids), wanted.follows(last), wanted
+            file.entries += ids
+            pixels = wanted.pixels * len(ids)
+            count = min(math.ceil(pixels / PIXELS_PER_TASK), _MAX_TASKS_PER_IMAGE)
             shares = [
                 self._submit(tasks.weigh_share, job, wanted, share, count)
                 for share in range(count if count > 1 else 0)
             ]
             file.shares += shares
-            file.images.append(self._submit(tasks.finish, job, wanted, number > 0, *shares))
+            file.images.append(self._submit(tasks.finish, job, wanted, quiet, *shares))
 
-    def _submit(self, task: Callable[..., object], *arguments: object) -> Any:
+    def _submit(self, task: Callable[..., object], *arguments: object, priority: int = 0) -> Any:
         try:
-            return self._client.submit(task, *arguments, pure=False, retries=_RETRIES)
+            return self._client.submit(
+                task, *arguments, pure=False, retries=_RETRIES, priority=priority
+            )
         except Exception as error:
             raise self._broken(error) from error
 
@@ -193,3 +209,13 @@ class DaskStager:
             with suppress(Exception):
                 if not self._client.nthreads():
                     log.warning("the Dask cluster at %s has no workers. Waiting.", self._address)
+
+
+def _from_anywhere(location: Location) -> Location:
+    """The location with whole paths, since a worker has another working folder."""
+    here = Path.cwd()
+    file, members = whole_path(location.file, here), location.members
+    text = location.text if location.product else location.text.replace(location.file, file)
+    return replace(
+        location, text=text, file=file, members=tuple(whole_path(one, here) for one in members)
+    )

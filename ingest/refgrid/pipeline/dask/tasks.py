@@ -2,23 +2,27 @@
 
 import logging
 import os
-import threading
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
-from copy import copy
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from importlib.metadata import version
-from typing import Generic, TypeVar
+from typing import TYPE_CHECKING, Generic, TypeVar
 
-from refgrid.core.errors import InputError, UsageError
-from refgrid.pipeline.failures import SchedulerError, explain
-from refgrid.pipeline.request import Contents, Request, Wanted, describe, tile_rows
-from refgrid.pipeline.weighing import Tally, Weighing
+from refgrid.core.errors import InputError, SchedulerError, UsageError
+from refgrid.core.logs import Note, noted
+from refgrid.model.new_scene import WeighedScene
+from refgrid.pipeline.admission import Candidates, Verdict
+from refgrid.pipeline.failures import explain
+from refgrid.pipeline.request import Request, Wanted
+from refgrid.pipeline.weighing import PixelCounts, Weighing
 from refgrid.pipeline.workers import Workers
-from refgrid.read.open import open_source
-from refgrid.store.ledger import entries as ledger
-from refgrid.store.ledger.scenes import NewScene
+from refgrid.read.files.locations import Location
+from refgrid.read.open import OpenInput, open_source
+from refgrid.store.ledger import entries
 from refgrid.store.server.connection import Server, is_database_error
+
+if TYPE_CHECKING:
+    from refgrid.georeference.matching.match import Match
 
 _Value = TypeVar("_Value")
 _package_log = logging.getLogger("refgrid")
@@ -26,14 +30,23 @@ VERSION = version("refgrid")
 
 
 @dataclass(frozen=True)
+class Database:
+    """Where a fold is to run."""
+
+    url: str = field(repr=False)  # Dask logs the arguments of a task that fails
+    version: str = VERSION
+
+
+@dataclass(frozen=True)
 class Job:
     """One file of one ingest."""
 
-    location: str
+    location: Location
     request: Request
     run: int
-    url: str = field(repr=False)  # Dask logs the arguments of a task that fails
+    url: str = field(repr=False)
     version: str = VERSION
+    match: "Result[Match | None] | None" = None  # what --reference found
 
 
 @dataclass
@@ -42,7 +55,7 @@ class Result(Generic[_Value]):
 
     value: _Value | None = None
     error: InputError | UsageError | None = None
-    notes: list[tuple[int, str]] = field(default_factory=list)  # log levels and messages
+    notes: list[Note] = field(default_factory=list)
 
     def get(self) -> _Value:
         if self.error:
@@ -51,20 +64,26 @@ class Result(Generic[_Value]):
         return self.value
 
 
-def inspect(job: Job) -> Result[Contents]:
-    """Open and hash the file."""
+def inspect(job: Job) -> Result[list[Wanted]]:
+    """Open and hash the input."""
 
-    def work() -> Contents:
-        with open_source(job.location, job.request.bands, job.request.options) as source:
-            return Contents.of(source)
+    def work() -> list[Wanted]:
+        with OpenInput(job.location, job.request.options) as opened:
+            return job.request.contents(opened)
 
     return _attempt(job, work)
 
 
-def weigh_share(job: Job, wanted: Wanted, share: int, shares: int) -> Result[list[Tally]]:
+def matched(job: Job) -> Job:
+    """The job with its match, made once for all the shares: a layer may change meanwhile."""
+    found = _attempt(job, lambda: job.request.match(job.location, _server(job).url))
+    return replace(job, match=found)
+
+
+def weigh_share(job: Job, wanted: Wanted, share: int, shares: int) -> Result[list[PixelCounts]]:
     """Weigh one of the shares of an image into the ledger."""
 
-    def work() -> list[Tally]:
+    def work() -> list[PixelCounts]:
         with _opened(job, wanted) as weighing:
             return _weigh(job, wanted, weighing, share, shares)
 
@@ -72,78 +91,78 @@ def weigh_share(job: Job, wanted: Wanted, share: int, shares: int) -> Result[lis
 
 
 def finish(
-    job: Job, wanted: Wanted, quiet: bool, *shares: Result[list[Tally]]
-) -> Result[list[NewScene]]:
+    job: Job, wanted: Wanted, quiet: bool, *shares: Result[list[PixelCounts]]
+) -> Result[list[WeighedScene]]:
     """Describe an image's scenes once its shares are weighed. With no shares, weigh it all."""
-    # Tasks on one worker may have been handed the same objects.
-    wanted = wanted._replace(scenes=[copy(scene) for scene in wanted.scenes])
 
-    def work() -> list[NewScene]:
+    def work() -> list[WeighedScene]:
         counts = [share.get() for share in shares]
         with _opened(job, wanted) as weighing:
-            tallies = [Tally() for _ in wanted.scenes]
+            tallies = [PixelCounts() for _ in wanted.keys]
             for count in counts or [_weigh(job, wanted, weighing, 0, 1)]:
                 for total, tally in zip(tallies, count, strict=True):
                     total.add(tally)
-            describe(wanted, weighing, tallies, quiet)
-        return wanted.scenes
+            return wanted.weighed(weighing, tallies, quiet)
 
-    return _attempt(job, work)
+    result = _attempt(job, work)
+    result.notes += job.match.notes if job.match and not quiet else []
+    return result
+
+
+def fold(database: Database, candidates: Candidates) -> Result[Verdict]:
+    """Count a group of staged files."""
+    _require_version(database)
+    server = _server(database)
+    with server.connect() as side:
+        return Result(candidates.count(server, side, announce=lambda _: None))
+
+
+def _server(job: Job | Database) -> Server:
+    return Server(os.environ.get("REFGRID_WORKER_DB") or job.url)
 
 
 @contextmanager
 def _opened(job: Job, wanted: Wanted) -> Iterator[Weighing]:
     with open_source(job.location, wanted.bands, job.request.options) as source:
-        yield job.request.weighing(source.images[wanted.image], wanted.scenes)
+        match = job.match.get() if job.match else None
+        yield job.request.weighing(source.images[wanted.image], wanted.keys, match=match)
 
 
-def _weigh(job: Job, wanted: Wanted, weighing: Weighing, share: int, shares: int) -> list[Tally]:
+def _weigh(
+    job: Job, wanted: Wanted, weighing: Weighing, share: int, shares: int
+) -> list[PixelCounts]:
     first, end = (len(weighing.parts) * edge // shares for edge in (share, share + 1))
-    tallies = [Tally() for _ in wanted.scenes]
-    server = Server(os.environ.get("REFGRID_WORKER_DB") or job.url)
+    tallies = [PixelCounts() for _ in wanted.keys]
     with (
         closing(Workers(1)) as workers,
         closing(workers.weigh(weighing, tallies, weighing.parts[first:end])) as results,
     ):
         rows = (
-            row
-            for part, tiles in enumerate(results, first)
-            for row in tile_rows(wanted.scenes, part, tiles)
+            row for part, tiles in enumerate(results, first) for row in wanted.rows(part, tiles)
         )
-        ledger.write_once(server, job.run, [scene.id for scene in wanted.scenes], rows)
+        entries.write_once(_server(job), job.run, wanted.ids, rows)
     return tallies
 
 
-def _attempt(job: Job, work: Callable[[], _Value]) -> Result[_Value]:
+def _require_version(job: Job | Database) -> None:
     if job.version != VERSION:
         raise SchedulerError(
             f"a Dask worker has refgrid {VERSION}, and this is {job.version}. "
             "Install the same version on all of them."
         )
+
+
+def _attempt(job: Job, work: Callable[[], _Value]) -> Result[_Value]:
+    _require_version(job)
     result: Result[_Value] = Result()
-    handler = _Notes(result.notes)
     _package_log.setLevel(min(_package_log.getEffectiveLevel(), logging.INFO))
-    _package_log.addHandler(handler)
     try:
-        result.value = work()
+        with noted(result.notes):
+            result.value = work()
     except UsageError as error:
         result.error = error
     except Exception as error:
         if is_database_error(error):
             raise
-        result.error = InputError(explain(error, job.location))
-    finally:
-        _package_log.removeHandler(handler)
+        result.error = InputError(explain(error, job.location.file))
     return result
-
-
-class _Notes(logging.Handler):
-    """Keeps what this thread logs, for the client to show."""
-
-    def __init__(self, notes: list[tuple[int, str]]) -> None:
-        super().__init__(logging.INFO)
-        self._notes, self._thread = notes, threading.get_ident()
-
-    def emit(self, record: logging.LogRecord) -> None:
-        if record.thread == self._thread:
-            self._notes.append((record.levelno, record.getMessage()))
