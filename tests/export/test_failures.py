@@ -122,3 +122,18 @@ def test_wrong_calls_name_the_remedy(db, cli, months, tmp_path, monkeypatch):
     ]:
         assert words in cli("export", *line.split(), code=code).err, line
     assert set(tmp_path.iterdir()) == before
+
+
+def test_a_crs_that_cannot_show_the_data_says_so(cli, put, tmp_path):
+    put("red", [[1, *[np.nan] * 30, 2]], west=0, north=5, cell=5)
+    far_side, gap = "+proj=ortho +lon_0=-100 +lat_0=-40", "+proj=nsper +lon_0=80 +h=1e6"
+    bounds = "--bounds", 0, 0, 1e5, 1e5
+    calls = [(f"a.{extension}", "--to", far_side) for extension in EXTENSIONS]
+    calls += [(*call, *bounds) for call in calls[::3]] + [("a.tif", "--to", gap)]
+    for name, *options in calls:
+        said = cli("export", "red", tmp_path / name, *options, code=2).err
+        assert f"no place in {options[1]}" in said and "holds no data" not in said
+    assert not list(tmp_path.glob("a.*"))
+    for name in ("b.gpkg", "b.csv"):
+        said = cli("export", "red", tmp_path / name, "--to", "+proj=ortho").err
+        assert "no place for 1 of 2 rows" in said

@@ -106,7 +106,7 @@ def test_a_class_name_stays_text_in_a_spreadsheet(db, sql, put, tmp_path):
     assert [row["class_name"] for row in rows] == ["", *(f"'{n}" for n in names[:-1]), names[-1]]
     assert rows[0]["class"] == "-1"
     assert list(db.to_geodataframe("cover")["class_name"])[1:] == names
-    assert db.to_xarray("cover")["cover"].flag_meanings.split()[-1] == "Forêt_dense_old"
+    assert db.to_xarray("cover")["cover"].flag_meanings.split()[-1] == "Foret_dense_old"
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")

@@ -30,7 +30,7 @@ def test_tiles_and_small_fetches_leave_no_seams(db, put, noise, tmp_path, monkey
         put("red", noise(size=(3, 700)), cell=0.01, time=day, period="month")
     db.export("red", tmp_path / "whole.tif", bounds=(15, 49.97, 15.3, 50))
     db.export("red", tmp_path / "wide.tif")
-    monkeypatch.setattr(snapshot, "_ROWS_A_FETCH", 2)  # less than one cell has
+    monkeypatch.setattr(snapshot, "_ROWS_PER_FETCH", 2)  # less than one cell has
     db.export("red", tmp_path / "bits.tif", bounds=(15, 49.97, 15.3, 50))
     assert np.array_equal(read(tmp_path / "whole.tif"), read(tmp_path / "bits.tif"))
     assert np.array_equal(read(tmp_path / "whole.tif"), read(tmp_path / "wide.tif")[:, 500:530])

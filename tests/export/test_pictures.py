@@ -91,3 +91,20 @@ def test_the_series_of_a_point(cli, months, texts, tmp_path):
     assert any(f"{at[0]:.2f}°E {at[1]:.2f}°N" in text for text in texts)
     assert "longitude before" in cli("plot", "rain", tmp_path / "a.png", "--at", 50, 10, code=1).err
     assert ".png" in cli("plot", "rain", tmp_path / "a.csv", "--at", *at, code=2).err
+
+
+@pytest.mark.parametrize(("scale", "limits"), [(1, None), (0.01, (0, 2.55))])
+def test_an_8_bit_picture_keeps_its_colours(db, put, tmp_path, scale, limits):
+    colours = [(12, 40, 70), (30, 90, 20), (150, 120, 60)]
+    for name, values in zip("rgb", np.transpose(colours), strict=True):
+        put(name, [values * scale])
+    for to in (None, 3857):
+        db.export(list("rgb"), tmp_path / "rgb.png", range=limits, to=to)
+        assert all(where(tmp_path / "rgb.png", colour, 0.01)[2] > 10**4 for colour in colours)
+
+
+def test_deeper_pixels_are_stretched(db, put, texts, tmp_path):
+    for name in "rgb":
+        put(name, [[300] * 5 + [900] * 5])
+    db.export(list("rgb"), tmp_path / "rgb.png")
+    assert "r\n300 to 900 " in texts

@@ -11,7 +11,7 @@ import pytest
 from psycopg.conninfo import conninfo_to_dict, make_conninfo
 from pyproj import Transformer
 
-from tests.support.layers import ingest
+from tests.support.layers import ingest, rows_read
 
 PYTHON = "/usr/bin/python3"
 
@@ -77,10 +77,7 @@ def cells_read(sql):
     """Rows read from the table so far, by connections that have ended."""
     while len(sql("SELECT pid FROM pg_stat_activity WHERE datname = current_database()")) > 1:
         time.sleep(0.05)
-    query = (
-        "SELECT seq_tup_read + idx_tup_fetch n FROM pg_stat_user_tables WHERE relname = 'v_cells'"
-    )
-    return sql(query)[0].n
+    return rows_read(sql, "pg_stat_user_tables")
 
 
 def test_a_project_has_key_srid_and_extent_without_a_scan(db, sql, cli, qgis, tmp_path):

@@ -5,10 +5,14 @@ import numpy as np
 import pandas as pd
 import pytest
 import rasterio
+import shapely
 from exactextract import exact_extract
+from pyproj import Geod, Transformer
 from shapely import Point, box
 
+from refgrid import RefgridError
 from tests.support.layers import filled_layer, ingest
+from tests.support.rasters import north_up, write_raster
 
 
 @pytest.mark.parametrize(("cell", "tolerance"), [("9sec", 0.01), ("0.75sec", 1e-4)])
@@ -35,8 +39,8 @@ def test_corine_shares_agree_with_exactextract(db, cli, data, tmp_path, cell, to
 
 def test_every_format_keeps_the_zones_and_their_columns(db, sql, cli, tmp_path):
     filled_layer(db, sql, (14, 50, 16, 52), 1)
-    shapes = [box(14, 51, 15, 52), None, box(0, 0, 1, 1), Point(14.5, 51.5)]
-    columns = {"name": ["Łódź", "=1+1", "far", "dot"], "Area": 1.5, "code": [7, None, -9, 1]}
+    shapes = [box(14, 51, 15, 52), None, box(0, 0, 1, 1), box(14, 51, 15, 52).boundary]
+    columns = {"name": ["Łódź", "=1+1", "far", "line"], "Area": 1.5, "code": [7, None, -9, 1]}
     zones = gpd.GeoDataFrame(columns, geometry=shapes, crs=4326).astype({"code": "Int64"})
     zones.to_file(tmp_path / "zones.gpkg")
     ((area,),) = sql("SELECT refgrid.cell_area('v', 1, 1)")
@@ -84,13 +88,15 @@ def test_wrong_calls_leave_no_file(db, sql, cli, tmp_path, monkeypatch):
     zones.to_file("metres.geojson")
     for table in ("a", "b"):
         zones.set_crs(2180).to_file("two.gpkg", layer=table)
-    zones.set_crs(2180).centroid.to_file("dots.gpkg")
+    zones.set_crs(2180).boundary.to_file("lines.gpkg")
     (tmp_path / "junk.gpkg").write_text("junk")
     for arguments, code, said in (
         ("v bare.shp out.csv", 1, "--crs"),
         ("v metres.geojson out.csv", 1, "--crs"),
         ("v two.gpkg out.csv", 2, "--table"),
-        ("v dots.gpkg out.csv", 1, "no polygons"),
+        ("v lines.gpkg out.csv", 1, "no polygons"),
+        ("v bare.shp out.csv --crs 2180 --by month", 2, "--by period"),
+        ("v bare.shp out.csv --crs 2180 --column p101", 2, "no percentile"),
         ("v junk.gpkg out.csv", 1, "cannot be read"),
         ("v missing.gpkg out.csv", 1, "no such file"),
         ("v two.gpkg out.xlsx", 2, ".csv"),
@@ -102,7 +108,145 @@ def test_wrong_calls_leave_no_file(db, sql, cli, tmp_path, monkeypatch):
     assert not list(tmp_path.glob("out.*"))
     cli("zonal", "v", "bare.shp", "one.csv", "--crs", "EPSG:2180")
     cli("zonal", "v", "two.gpkg", "two.csv", "--table", "b")
-    assert pd.read_csv("one.csv")[["mean", "area"]].equals(
+    assert pd.read_csv("one.csv")[["mean", "area", "seen", "total"]].equals(
         pd.read_csv("two.csv", index_col="zone").reset_index(drop=True)
     )
     assert pd.read_csv("one.csv")["area"][0] == pytest.approx(1e8, rel=2e-3)
+
+
+def test_the_total_of_sixteen_pixels(db, tmp_path):
+    db.create_grid("g", (10, 51, 11, 52), 0.5)
+    for weight in ("pixel", "area"):
+        db.create_layer(weight, "g", weight=weight)
+        ingest(db, tmp_path, weight, np.arange(16.0).reshape(4, 4))
+    found = db.zonal("pixel", box(10, 51, 11, 52))
+    assert list(found.columns) == ["geometry", "mean", "area", "seen", "total"]
+    assert found["total"][0] == pytest.approx(120, rel=1e-12)
+    assert db.zonal("area", box(10, 51, 11, 52))["total"].isna().all()
+
+
+@pytest.mark.parametrize(
+    ("bounds", "cell", "crs"),
+    [((18.9, 51.4, 19.7, 52.1), "30sec", 4326), ((490e3, 390e3, 550e3, 470e3), 2000, 2180)],
+)
+def test_zones_that_tile_a_population_keep_its_total(db, tmp_path, bounds, cell, crs):
+    random = np.random.default_rng(crs)
+    people = random.lognormal(3, 2, (50, 60)).round()
+    write_raster(tmp_path / "people.tif", people, north_up(19, 52, 0.01))
+    db.create_grid("g", bounds, cell, crs)
+    db.create_layer("people", "g")
+    db.ingest(tmp_path / "people.tif", "people").raise_for_failures()
+    for zones_crs in (4326, 3035, 32634, "+proj=laea +lat_0=40 +lon_0=5 +ellps=WGS84"):
+        frame = box(
+            *gpd.GeoSeries([box(18.8, 51.3, 19.8, 52.2)], crs=4326).to_crs(zones_crs).total_bounds
+        )
+        west, south, east, north = frame.bounds
+        seeds = shapely.MultiPoint(random.uniform((west, south), (east, north), (6, 2)))
+        middle = (south + north) / 2
+        # The southern half's one long side meets the corners of several zones.
+        upper = box(west, middle, east, north)
+        parts = shapely.get_parts(shapely.voronoi_polygons(seeds, extend_to=frame)) & upper
+        zones = gpd.GeoSeries([*parts, box(west, south, east, middle)], crs=zones_crs)
+        assert db.zonal("people", zones)["total"].sum() == pytest.approx(people.sum(), rel=1e-9)
+
+
+def test_seen_is_the_area_of_the_clear_pixels_over_colombia(db, data):
+    red = data / "optical" / "LC08_L2SP_008059_20191201_20200825_02_T1_SR_B4.TIF"
+    quality = red.with_name(red.name.replace("SR_B4", "QA_PIXEL"))
+    with rasterio.open(red) as band, rasterio.open(quality) as flags:
+        rows, columns = np.nonzero((band.read(1) > 0) & (flags.read(1) & 31 == 0))
+        to_degrees = Transformer.from_crs(band.crs, 4326, always_xy=True)
+        x, y = to_degrees.transform(*(band.transform * (columns + 0.5, rows + 0.5)))
+        corners = band.transform * (np.array([0, 0, 1, 1]) + columns[0], np.array([0, 1, 1, 0]))
+        pixel = abs(Geod(ellps="WGS84").polygon_area_perimeter(*to_degrees.transform(*corners))[0])
+    bounds = (x.min() - 0.1, y.min() - 0.1, x.max() + 0.1, y.max() + 0.1)
+    db.create_grid("g", bounds, 0.01)
+    db.create_layer("red", "g")
+    masked = {"companions": {"qa": str(quality)}, "keep": "qa & 31 == 0", "nodata": 0}
+    db.ingest(red, "red", **masked).raise_for_failures()
+    half = box(*bounds[:2], np.median(x), bounds[3])
+    found = db.zonal("red", gpd.GeoSeries([box(*bounds), half], crs=4326))
+    assert list(found["seen"]) == pytest.approx([pixel * len(x), pixel * len(x) / 2], rel=0.01)
+    assert found["area"][0] > 1.2 * found["seen"][0]
+
+
+def test_polygons_and_points_by_period_in_every_format(db, cli, tmp_path):
+    db.create_grid("g", (0, 0, 2000, 1000), 1000, 6933)
+    db.create_layer("v", "g", period="month")
+    db.create_layer("c", "g", period="month", categorical=True)
+    for layer in "vc":
+        ingest(db, tmp_path, layer, np.uint8([[2, 4, 8, 0]]), "2024-01-05", nodata=0)
+        ingest(db, tmp_path, layer, np.uint8([[5, 0]]), "2024-02-05", nodata=0)
+    shapes = [box(1000, 0, 2000, 1000), Point(10, 10)] * 20  # More than one query takes.
+    zones = gpd.GeoDataFrame({"period": range(40)}, geometry=shapes, crs=6933)
+    zones.to_file(tmp_path / "zones.gpkg")
+    expected = [[8, 1e6, 5e5, 8], [np.nan, 0, 0, np.nan], [3, 0, 0, np.nan], [5, 0, 0, np.nan]]
+    readers = {"gpkg": gpd.read_file, "geojson": gpd.read_file, "parquet": gpd.read_parquet}
+    for suffix, read in (readers | {"csv": pd.read_csv}).items():
+        out = tmp_path / f"out.{suffix}"
+        cli("zonal", "v", tmp_path / "zones.gpkg", out, "--by", "period", "--column", "median")
+        found = read(out)
+        assert list(found)[:7] == [
+            "zone_period",
+            "mean",
+            "area",
+            "seen",
+            "total",
+            "period",
+            "median",
+        ]
+        assert list(found["period"].astype(str)) == ["2024-01-01", "2024-02-01"] * 40
+        assert list(found["zone_period"]) == list(np.arange(80) // 2)
+        np.testing.assert_allclose(found.iloc[:, 1:5], expected * 20, rtol=1e-6)
+        np.testing.assert_allclose(found["median"], found["mean"])
+    found = db.zonal("c", zones[:2], by="period")
+    assert list(found["class"].fillna(0)) == [8, 0, 2, 4, 5]
+    assert list(found["period"].dt.month) == [1, 2, 1, 1, 2]
+    assert list(found["area"]) == pytest.approx([5e5, 0, 0, 0, 0])
+    assert list(found["share"].fillna(0)) == [1, 0, 0.5, 0.5, 1]
+    for layer in "vc":
+        nothing = db.zonal(layer, zones[:2], tmp_path / "none.gpkg", by="period", since="2030")
+        assert list(nothing["area"]) == [0, 0] and nothing["period"].isna().all()
+
+
+def test_percentiles_pool_the_observations_of_a_zones_cells(db, tmp_path, monkeypatch):
+    db.create_grid("g", (0, 0, 7000, 7000), 100, 6933)
+    db.create_layer("v", "g", period="month")
+    random = np.random.default_rng(0)
+    stack = np.where(random.random((4, 70, 70)) < 0.3, np.nan, random.normal(size=(4, 70, 70)))
+    for values, day in zip(stack, ("01-05", "01-15", "01-25", "02-05"), strict=True):
+        ingest(db, tmp_path, "v", values, f"2024-{day}")
+    shapes = [box(6000, 100, 6900, 1000), box(0, 0, 7000, 7000), Point(6450, 6950)]
+    zones = gpd.GeoSeries(shapes, crs=6933)
+    cells = [stack[:, 60:69, 60:69], stack, stack[:, 0, 64]]
+    for options, scenes in (({}, slice(4)), ({"by": "period", "until": "2024-01"}, slice(3))):
+        found = db.zonal("v", zones, columns=["median", "p10"], **options)
+        expected = [np.nanpercentile(part[scenes], [50, 10], method="hazen") for part in cells]
+        np.testing.assert_allclose(found[["median", "p10"]], expected, atol=1e-9)
+
+    # Values 1 and 4 with weights 1 and 0.5 stand at 1/3 and 5/6.
+    db.create_layer("w", "g")
+    ingest(db, tmp_path, "w", np.tile([1.0, 4.0], (70, 35)))
+    assert db.zonal("w", box(0, 0, 150, 100), crs=6933, columns="p50")["p50"][0] == pytest.approx(2)
+
+    db.compact("v", "2024-02-01")
+    with pytest.raises(RefgridError, match="3 of its scenes have been compacted"):
+        db.zonal("v", zones, columns="median")
+    found = db.zonal("v", zones, columns="median", since="2024-02-20")
+    assert found["median"][1] == pytest.approx(np.nanmedian(stack[3]))
+    monkeypatch.setattr("refgrid.export.zonal_percentiles.MOST_OBSERVATIONS", 100)
+    with pytest.raises(RefgridError, match="fewer dates"):
+        db.zonal("w", zones, columns="median")
+
+
+@pytest.mark.parametrize(
+    "text", ["name,Lat,Lon\nŁódź,0.5,1.5\nlost,,\n", "name;x;y\r\nŁódź;1,5;0,5\r\nlost;?;?\r\n"]
+)
+def test_a_table_of_stations(db, tmp_path, text):
+    db.create_grid("g", (0, 0, 2, 2), 1)
+    db.create_layer("v", "g")
+    ingest(db, tmp_path, "v", [[1.0, 2], [3, 4]])
+    (tmp_path / "stations.csv").write_text(text, encoding="utf-8-sig")
+    found = db.zonal("v", tmp_path / "stations.csv", tmp_path / "out.gpkg", crs=4326)
+    assert list(found["name"]) == ["Łódź", "lost"]
+    np.testing.assert_equal(found["mean"].to_numpy(), [4, np.nan])

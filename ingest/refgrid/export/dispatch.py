@@ -4,10 +4,11 @@ import importlib
 from collections.abc import Sequence
 from pathlib import Path
 
+from refgrid.core.atomic import require_not_input
 from refgrid.core.crs import crs_label
 from refgrid.core.progress import Progress
 from refgrid.export.plan import open_plan
-from refgrid.model.export_options import TABLES, ExportOptions, ExportReport, format_of
+from refgrid.model.export_options import ExportOptions, ExportReport, as_list, format_of
 from refgrid.store.server.connection import Server
 
 
@@ -15,16 +16,16 @@ def export(
     server: Server, layers: Sequence[str], out: Path, options: ExportOptions, progress: Progress
 ) -> ExportReport:
     kind = format_of(out, options)
+    require_not_input(out, options.basemap, *as_list(options.outlines))
     # Each format has a heavy library of its own, so only the one in use is imported.
-    writer = "table" if kind in TABLES else kind
-    module = "maps.png" if writer == "picture" else f"formats.{writer}"
-    write = getattr(importlib.import_module(f"refgrid.export.{module}"), f"write_{writer}")
+    module, function = kind.writer.split(":")
+    write = getattr(importlib.import_module(f"refgrid.export.{module}"), function)
     with open_plan(server, layers, kind, options, progress) as plan:
         write(plan, out)
     grid = plan.grid
     return ExportReport(
         path=str(out),
-        format=kind,
+        format=kind.name,
         bands=[band.name for band in plan.bands],
         crs=crs_label(plan.crs),
         width=grid.columns,

@@ -3,18 +3,18 @@
 import threading
 from concurrent.futures import Future
 
-from refgrid.core.arrays import Floats, Window
-from refgrid.export.cube.protocol import Cells, blank, block_side, inside, moved, overlap
+from refgrid.core.arrays import Floats, Window, inside, moved, overlap
+from refgrid.export.cube.protocol import Cells, blank, block_side
 
 _CACHE_BYTES = 2**27
 
 
-class Chunks:
+class ChunkCache:
     """Keeps the squares that were read last, since neighbouring pixels' windows overlap."""
 
-    def __init__(self, source: Cells) -> None:
+    def __init__(self, source: Cells, side: int | None = None) -> None:
         planes = source.periods * len(source.columns)
-        self.side = block_side(planes, 2**17)
+        self.side = side or block_side(planes, 2**17)
         self._source, self._most = source, _CACHE_BYTES // (8 * planes * self.side**2)
         self._kept: dict[Window, Future[Floats | None]] = {}
         self._lock = threading.Lock()

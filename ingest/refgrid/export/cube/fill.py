@@ -1,32 +1,33 @@
 """Fills the gaps of a layer on the way out. Nothing is stored."""
 
-import logging
 from collections.abc import Iterator
+from itertools import product
 
 import numpy as np
 from scipy import ndimage
 
-from refgrid.core.arrays import Bools, Floats, Window
-from refgrid.export.columns import main_column
+from refgrid.core.arrays import Bools, Floats, Window, grown, inside
+from refgrid.core.logs import get_logger
+from refgrid.export.columns import is_estimate
+from refgrid.export.cube.computed import LayerCells
 from refgrid.export.cube.kriging import ground_places, krige
-from refgrid.export.cube.protocol import block_side, columns_a_turn, grown, inside, widened
-from refgrid.export.cube.stored import StoredCells
+from refgrid.export.cube.protocol import block_side, columns_per_turn, widened
 from refgrid.export.cube.variogram import fit_variogram
-from refgrid.model.export_options import fill_sight
+from refgrid.model.export_options import fill_margin
 
-log = logging.getLogger(__name__)
+log = get_logger(__name__)
 
 _SAMPLES = 9
-_PERIODS_A_SAMPLE = 3
+_PERIODS_PER_SAMPLE = 3
 
 
 class Filled:
-    """`Cells` with the mean or class filled in up to `reach` cells from one that has it.
+    """`Cells` with means, percentiles or classes filled in up to `reach` cells from data.
 
-    The column `filled` marks those, and kriging adds `error`.
+    The column `filled` marks those cells, and kriging adds `error`, of the first such column.
     """
 
-    def __init__(self, source: StoredCells, method: str, reach: int) -> None:
+    def __init__(self, source: LayerCells, method: str, reach: int) -> None:
         layer = source.layer
         self.grid, self.periods, self._source, self._reach = (
             source.grid,
@@ -35,19 +36,20 @@ class Filled:
             reach,
         )
         self.extent = widened(source.extent, reach, self.grid)
-        self._main = list(source.columns).index(main_column(layer))
+        self._estimates = [at for at, name in enumerate(source.columns) if is_estimate(name, layer)]
+        self._main = self._estimates[0]
         self.variogram = None
         if layer.categorical:
             log.info("%s holds classes, so its gaps are filled by majority.", layer.name)
         elif method == "kriging":
-            self.variogram = fit_variogram(self._samples(), fill_sight(reach))
+            self.variogram = fit_variogram(self._samples(), fill_margin(reach))
         self.columns = [*source.columns, "filled", *["error"] * (self.variogram is not None)]
 
     def may_hold(self, window: Window) -> bool:
         return self._source.may_hold(grown(window, self._reach))
 
     def read(self, window: Window) -> Floats | None:
-        around = grown(window, fill_sight(self._reach) if self.variogram else self._reach + 1)
+        around = grown(window, fill_margin(self._reach) if self.variogram else self._reach + 1)
         stored = self._source.read(around)
         if stored is None:
             return None
@@ -56,7 +58,8 @@ class Filled:
         out[:, :own] = stored[(..., *here)]
         out[:, own:] = np.where(np.isnan(out[:, self._main, None]), np.nan, 0)
         on_grid, places = self._on_grid(around), None
-        for values, found in zip(stored[:, self._main], out, strict=True):
+        for step, at in product(range(self.periods), reversed(self._estimates)):
+            values, found = stored[step, at], out[step]
             empty = np.isnan(values)
             if empty.all() or not (empty & on_grid)[here].any():
                 continue
@@ -66,19 +69,19 @@ class Filled:
             if self.variogram:
                 places = ground_places(self.grid, around) if places is None else places
                 estimates, errors = krige(
-                    values, places, gaps, self.variogram, fill_sight(self._reach)
+                    values, places, gaps, self.variogram, fill_margin(self._reach)
                 )
                 found[own + 1][gaps[here]] = errors
             else:
                 classes = self._source.layer.categorical
                 estimates = spread(values, on_grid, self._reach, classes)[gaps]
-            found[self._main][gaps[here]] = estimates
+            found[at][gaps[here]] = estimates
             found[own][gaps[here]] = np.where(np.isnan(estimates), np.nan, 1)
         return out
 
     def _on_grid(self, window: Window) -> Bools:
         line = np.arange(window.height)[:, None] + window.row
-        column, period = np.arange(window.width) + window.column, columns_a_turn(self.grid)
+        column, period = np.arange(window.width) + window.column, columns_per_turn(self.grid)
         column = column % int(period) if period and not period % 1 else column
         return np.asarray(
             (line >= 0) & (line < self.grid.lines) & (column >= 0) & (column < self.grid.columns)
@@ -90,7 +93,7 @@ class Filled:
             stored = self._source.read(window)
             if stored is not None:
                 planes, places = stored[:, self._main], ground_places(self.grid, window)
-                fullest = np.argsort(np.isnan(planes).sum(axis=(1, 2)))[:_PERIODS_A_SAMPLE]
+                fullest = np.argsort(np.isnan(planes).sum(axis=(1, 2)))[:_PERIODS_PER_SAMPLE]
                 yield from ((planes[step], places) for step in fullest)
 
 

@@ -5,8 +5,9 @@ import math
 import numpy as np
 from scipy import ndimage, spatial
 
-from refgrid.adjust.fitting_plane import convert
-from refgrid.core.arrays import Bools, Floats, Ints, Window, compiled, inlined
+from refgrid.core.arrays import Bools, Floats, Ints, Window
+from refgrid.core.crs import convert
+from refgrid.core.jit import compiled, inlined
 from refgrid.export.cube.variogram import Variogram
 from refgrid.model.grid import Grid
 

@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from refgrid.core.arrays import Floats, Window
+from refgrid.core.arrays import Floats, Window, grown, hull, overlap
 from refgrid.model.grid import Grid
 
 NOWHERE = Window(0, 0, 0, 0)
@@ -41,46 +41,19 @@ def block_side(planes: int, most_values: int = 2**20) -> int:
     return 1 << min(9, max(0, int(math.log2(most_values / planes) / 2)))
 
 
-def overlap(one: Window, other: Window) -> Window | None:
-    left, top = max(one.column, other.column), max(one.row, other.row)
-    width = min(one.column + one.width, other.column + other.width) - left
-    height = min(one.row + one.height, other.row + other.height) - top
-    return Window(left, top, width, height) if width > 0 and height > 0 else None
-
-
-def hull(windows: Sequence[Window]) -> Window:
-    left, top = min(w.column for w in windows), min(w.row for w in windows)
-    right, bottom = max(w.column + w.width for w in windows), max(w.row + w.height for w in windows)
-    return Window(left, top, right - left, bottom - top)
-
-
-def grown(window: Window, margin: int) -> Window:
-    column, row, width, height = window
-    return Window(column - margin, row - margin, width + 2 * margin, height + 2 * margin)
-
-
 def widened(window: Window, margin: int, grid: Grid) -> Window:
     """The part of the grid within a margin of a window, also the other way round the globe."""
     if not window.width:
         return window
-    parts = wrapped(grown(window, margin), whole_grid(grid), columns_a_turn(grid))
+    parts = wrapped(grown(window, margin), whole_grid(grid), columns_per_turn(grid))
     return hull([part for part, _ in parts])
-
-
-def moved(window: Window, columns: int, rows: int = 0) -> Window:
-    return Window(window.column + columns, window.row + rows, window.width, window.height)
-
-
-def inside(part: Window, whole: Window) -> tuple[slice, slice]:
-    """Where a part lies in the array of a whole."""
-    return moved(part, -whole.column, -whole.row).slices
 
 
 def whole_grid(grid: Grid) -> Window:
     return Window(0, 0, grid.columns, grid.lines)
 
 
-def columns_a_turn(grid: Grid) -> float:
+def columns_per_turn(grid: Grid) -> float:
     """How many columns go round the globe; 0 if they never do."""
     period = (grid.turn or 0.0) / grid.cell_width
     return round(period) if abs(period - round(period)) < 1e-6 else period

@@ -9,25 +9,17 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from refgrid.core.arrays import Bools, Floats, Window
+from refgrid.core.arrays import Bools, Floats, Window, grown, inside
+from refgrid.core.crs import same_plane
 from refgrid.export.cube.aggregate import PixelSums
-from refgrid.export.cube.cache import Chunks
-from refgrid.export.cube.protocol import (
-    Cells,
-    blank,
-    columns_a_turn,
-    grown,
-    inside,
-    whole_grid,
-    wrapped,
-)
+from refgrid.export.cube.cache import ChunkCache
+from refgrid.export.cube.protocol import Cells, blank, columns_per_turn, whole_grid, wrapped
 from refgrid.export.output_grid import lattice, locator, window_round
 from refgrid.model.grid import Grid
 from refgrid.place.mesh import PATCH, mesh_corners
-from refgrid.place.reproject.to_grid import same_plane
-from refgrid.weigh.overlap import Plane, cut
+from refgrid.weigh.overlap import CellPlane, cut
 
-_MOST_DIVISIONS = 32
+_MAX_DIVISIONS = 32
 _SMALLEST_PART = 16
 _PROBES = 8
 
@@ -39,10 +31,10 @@ class Regridded:
         self._tolerance = tolerance
         self.grid, self.extent = grid, whole_grid(grid)
         self.columns, self.periods = source.columns, source.periods
-        self._source, self._chunks = source, Chunks(source)
+        self._source, self._chunks = source, ChunkCache(source)
         self._locate = locator(grid, source.grid)
         self._bends = not same_plane(grid.crs, source.grid.crs)
-        self._period = columns_a_turn(source.grid)
+        self._period = columns_per_turn(source.grid)
 
     def may_hold(self, window: Window) -> bool:
         return True
@@ -65,7 +57,7 @@ class Regridded:
             if self._surely_empty(u, v):
                 return
             divisions = min(
-                _MOST_DIVISIONS, math.ceil(math.sqrt(self._bend(window) / self._tolerance))
+                _MAX_DIVISIONS, math.ceil(math.sqrt(self._bend(window) / self._tolerance))
             )
         side = max(window.width, window.height)
         if side * divisions <= PATCH or side <= _SMALLEST_PART:
@@ -122,7 +114,7 @@ class Regridded:
             areas = np.ones(window.height)
             if grid.crs.is_geographic:
                 areas = grid.cell_area(np.arange(window.height) + window.row + 1, 1)
-            plane = self._plane(window)
+            plane = cell_plane(grid, window, self._bends)
             for pieces in cut(u - window.column, v - window.row, live, plane, by_area=True):
                 sums.add(pieces.places, pieces.weights * areas[pieces.line], divisions, values)
         return sums
@@ -139,20 +131,22 @@ class Regridded:
         for part in window.split(half, half):
             yield from self._occupied(part)
 
-    def _plane(self, window: Window) -> Plane:
-        grid, poles = self._source.grid, (-math.inf, math.inf)
-        if grid.crs.is_geographic and grid.turn:
-            v = grid.to_grid(np.zeros(2), np.array([0.25, -0.25]) * grid.turn)[1] - window.row
-            poles = tuple(np.where(abs(v - np.rint(v)) <= 1e-6, np.rint(v), v))
-        return Plane(
-            lines=window.height,
-            columns=window.width,
-            period=self._period,
-            joins=self._bends,
-            poles=poles,
-            snap=max(grid.edge_tolerance, 1e-7),
-            eccentricity2=grid.ellipsoid[1],
-        )
+
+def cell_plane(grid: Grid, window: Window, joins: bool) -> CellPlane:
+    """A window of a grid, as the kernel cuts by it."""
+    poles = -math.inf, math.inf
+    if grid.crs.is_geographic and grid.turn:
+        v = grid.to_grid(np.zeros(2), np.array([0.25, -0.25]) * grid.turn)[1] - window.row
+        poles = tuple(np.where(abs(v - np.rint(v)) <= 1e-6, np.rint(v), v))
+    return CellPlane(
+        lines=window.height,
+        columns=window.width,
+        period=columns_per_turn(grid),
+        joins=joins,
+        poles=poles,
+        snap=max(grid.edge_tolerance, 1e-7),
+        eccentricity2=grid.ellipsoid[1],
+    )
 
 
 def _span(u: Floats, v: Floats) -> Window:

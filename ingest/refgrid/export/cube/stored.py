@@ -5,38 +5,35 @@ from datetime import date
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
 
-from refgrid.core.arrays import Floats, Ints, Window
+from refgrid.core.arrays import Floats, Ints, Window, inside, moved, overlap
+from refgrid.export.columns import percent_of
+from refgrid.export.cube.cache import ChunkCache
+from refgrid.export.cube.percentiles import Percentiles
 from refgrid.export.cube.protocol import (
     NOWHERE,
     blank,
-    columns_a_turn,
-    moved,
-    overlap,
+    block_side,
+    columns_per_turn,
     whole_grid,
     wrapped,
 )
+from refgrid.model.period import Days
 from refgrid.store.ledger.pg_binary import Columns
 from refgrid.store.snapshot import Selection, Snapshot
+from refgrid.weigh.sums import TILE
 from refgrid.write.colours import Colour, class_colours
-
-Days = NDArray[np.datetime64]
 
 _TIE = 1 - 1e-9  # as in the views
 _SUMS = {
     "mean": ("sum_w", "sum_vw"),
     "stddev": ("sum_w", "sum_vw", "m2", "min", "max"),
     "weight": ("sum_w",),
+    "total": ("sum_vw",),
     "class": ("class", "sum_w"),
     "share": ("class", "sum_w"),
     "heaviest_class": ("class", "max_w"),
 }
-
-
-def in_periods(days: Days, period: str) -> Days:
-    """As years, months or days, so that adding 1 gives the next period."""
-    return days.astype(f"datetime64[{period[0].upper()}]")
 
 
 class StoredCells:
@@ -55,7 +52,14 @@ class StoredCells:
         self._snapshot, self._selection = snapshot, selection
         self._starts: Ints | None = None
         self._lines, self._lefts, self._rights = snapshot.spans(selection, within)
-        self.extent = self._held(within) or NOWHERE
+        self.extent = self._occupied(within) or NOWHERE
+        self._summed = {at: name for at, name in enumerate(columns) if percent_of(name) is None}
+        self._ranked = {at: name for at, name in enumerate(columns) if at not in self._summed}
+        self._percentiles = None
+        if self._ranked and self.extent.width:
+            names = list(self._ranked.values())
+            self._percentiles = Percentiles(snapshot, selection, names, self.extent)
+            self._ranks = _by_tile(self._percentiles)
 
     @cached_property
     def days(self) -> Days:
@@ -76,30 +80,47 @@ class StoredCells:
             classes = self._snapshot.distinct(everything, whole_grid(self.grid), "class").tolist()
         return class_colours({*classes, *self.legend}, self.legend)
 
+    def full_extent(self) -> Window:
+        """What `extent` would be with no bounds."""
+        return StoredCells(self._snapshot, self._selection, [], whole_grid(self.grid)).extent
+
+    def extremes(self) -> tuple[float, float, bool]:
+        """The least and greatest pixel, and whether those of each cell are whole numbers."""
+        return self._snapshot.extremes(self._selection, self.extent)
+
     def keep_apart(self, starts: Days) -> None:
         """From now on, merge only the periods from one of these days to the next."""
         self._starts, self.periods = starts.astype(np.int64), len(starts)
+        if self._percentiles:
+            self._percentiles.keep_apart(self._starts)
+            self._ranks = _by_tile(self._percentiles)
 
     def read(self, window: Window) -> Floats | None:
-        values, period = None, columns_a_turn(self.grid)
+        values, period = None, columns_per_turn(self.grid)
         for part, shift in wrapped(window, self.extent, 0 if period % 1 else period):
-            held = self._held(part)
-            if held is None:
+            occupied = self._occupied(part)
+            if occupied is None:
                 continue
-            for rows in self._snapshot.rows(self._selection, held, self._fields):
+            if self._ranked and (ranks := self._ranks.read(occupied)) is not None:
+                values = blank(self, window) if values is None else values
+                place = inside(moved(occupied, int(shift)), window)
+                values[(slice(None), list(self._ranked), *place)] = ranks
+            if not self._summed:
+                continue
+            for rows in self._snapshot.rows(self._selection, occupied, self._fields):
                 values = blank(self, window) if values is None else values
                 cell, step, found = self._reduce(rows)
-                line, column = np.divmod(cell.astype(np.int64), held.width)
-                line += held.row - window.row
-                column += held.column + int(shift) - window.column
+                line, column = np.divmod(cell.astype(np.int64), occupied.width)
+                line += occupied.row - window.row
+                column += occupied.column + int(shift) - window.column
                 at = step * values[0].size + line * window.width + column
-                for index, column_values in enumerate(found):
+                for index, column_values in zip(self._summed, found, strict=True):
                     values.ravel()[index * window.width * window.height :][at] = column_values
         return values
 
     def may_hold(self, window: Window) -> bool:
-        parts = wrapped(window, self.extent, columns_a_turn(self.grid))
-        return any(self._held(part) for part, _ in parts)
+        parts = wrapped(window, self.extent, columns_per_turn(self.grid))
+        return any(self._occupied(part) for part, _ in parts)
 
     def scattered(self, side: int, count: int) -> list[Window]:
         """Squares spread over the cells, the first of them sure to hold one."""
@@ -115,7 +136,7 @@ class StoredCells:
             squares[moved(square, *self.extent[:2])] = None
         return list(squares)
 
-    def _held(self, window: Window) -> Window | None:
+    def _occupied(self, window: Window) -> Window | None:
         """The part of a window that the spans of its lines reach."""
         at = slice(*np.searchsorted(self._lines, [window.row, window.row + window.height]))
         if at.start == at.stop:
@@ -126,9 +147,9 @@ class StoredCells:
 
     @property
     def _fields(self) -> list[str]:
-        if self.layer.period == "all" and list(self.columns) == ["mean"]:
+        if self.layer.period == "all" and list(self._summed.values()) == ["mean"]:
             return ["mean"]
-        fields = [field for name in self.columns for field in _SUMS.get(name, (name,))]
+        fields = [field for name in self._summed.values() for field in _SUMS.get(name, (name,))]
         return list(dict.fromkeys(fields if self.periods == 1 else ["day", *fields]))
 
     def _reduce(self, rows: Columns) -> tuple[Ints, Ints | int, list[Floats]]:
@@ -144,9 +165,15 @@ class StoredCells:
         if "class" in rows:
             key, rows = _by_class(key, rows)
         groups = _Groups(key)
-        found = [_column(name, rows, groups) for name in self.columns]
+        found = [_column(name, rows, groups) for name in self._summed.values()]
         cell, steps = np.divmod(key[groups.starts], self.periods)
         return cell, steps.astype(np.int64), found
+
+
+def _by_tile(percentiles: Percentiles) -> ChunkCache:
+    """The ledger is read by whole tiles, whatever the shape of the windows that are asked for."""
+    planes = percentiles.periods * len(percentiles.columns)
+    return ChunkCache(percentiles, min(TILE, block_side(planes, 2**21)))
 
 
 class _Groups:
@@ -197,4 +224,4 @@ def _column(name: str, rows: Columns, groups: _Groups) -> Floats:
             weights = rows["sum_w" if name == "class" else "max_w"]
             leads = weights >= groups.spread(groups.reduce(np.maximum, weights)) * _TIE
             return groups.reduce(np.minimum, np.where(leads, rows["class"], np.inf))
-    return total("sum_w" if name == "weight" else name)
+    return total(_SUMS.get(name, (name,))[0])

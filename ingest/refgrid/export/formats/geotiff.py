@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import rasterio
 
-from refgrid.export.columns import Band, class_storage
+from refgrid.export.columns import ExportColumn, class_storage
 from refgrid.export.plan import Plan
 from refgrid.write.cog import TILE, CogBand, cog_file
 
@@ -29,9 +29,11 @@ def write_geotiff(plan: Plan, out: Path) -> None:
             pass
 
 
-def _described(plan: Plan, band: Band, size: int) -> CogBand:
+def _described(plan: Plan, band: ExportColumn, size: int) -> CogBand:
     """`size` is the bytes of a number in the palette."""
     tags, colours = {"layer": band.layer.name, "column": band.column}, None
+    if band.expression or band.baseline:
+        tags["meaning"] = band.meaning
     if band.categorical:
         stored = plan.stored_of(band)
         colours = {n: colour for n, colour in stored.colours.items() if 0 <= n < 256**size}

@@ -1,5 +1,6 @@
 """An export as CF netCDF, with the periods along a time axis."""
 
+import json
 import math
 import re
 import tempfile
@@ -12,18 +13,18 @@ import numpy as np
 from refgrid.core.arrays import Floats
 from refgrid.core.atomic import atomic_file
 from refgrid.core.errors import UsageError
-from refgrid.export.columns import Band, class_storage
+from refgrid.export.columns import ExportColumn, class_storage
 from refgrid.export.cube.protocol import block_side
-from refgrid.export.cube.stored import in_periods
+from refgrid.export.formats.cf_text import cf_units, flag_meanings
 from refgrid.export.plan import Plan
 from refgrid.model.grid import Grid
-from refgrid.read.cf.dataset import LIBRARY_LOCK
+from refgrid.read.cf.netcdf_dataset import LIBRARY_LOCK
 
 if TYPE_CHECKING:
     import xarray
 
-MOST_VALUES_IN_MEMORY = 10**9
-_VALUES_A_CHUNK = 2**16
+MAX_VALUES_IN_MEMORY = 10**9
+_VALUES_PER_CHUNK = 2**16
 _OWN_NAMES = re.compile(r"(time|lat|lon|x|y)(_bnds)?|crs|nv")
 
 
@@ -52,9 +53,9 @@ def to_xarray(plan: Plan) -> "xarray.Dataset":
     import xarray
 
     count = plan.planes * plan.grid.lines * plan.grid.columns
-    if count > MOST_VALUES_IN_MEMORY:
+    if count > MAX_VALUES_IN_MEMORY:
         raise UsageError(
-            f"that would be {count:,} values in memory. The limit is {MOST_VALUES_IN_MEMORY:,}: "
+            f"that would be {count:,} values in memory. The limit is {MAX_VALUES_IN_MEMORY:,}: "
             "give bounds, dates or a resolution, or export to a .nc file."
         )
     with tempfile.TemporaryDirectory(prefix="refgrid-") as folder:
@@ -70,9 +71,10 @@ def _define(file: Any, plan: Plan, side: int, compressed: bool) -> list[Any]:
     grid = plan.grid
     layers = ", ".join(stored.layer.name for stored in plan.stored)
     file.setncatts({"Conventions": "CF-1.9", "title": layers, "source": "refgrid"})
+    file.history = f"refgrid export of {layers}"
     y, x = ("lat", "lon") if grid.turn == 360 and grid.crs.is_geographic else ("y", "x")
     sizes = {"time": plan.planes // len(plan.bands), y: grid.lines, x: grid.columns}
-    chunks = {"time": max(1, _VALUES_A_CHUNK // side**2), y: side, x: side}
+    chunks = {"time": max(1, _VALUES_PER_CHUNK // side**2), y: side, x: side}
     for name, size in (sizes | {"nv": 2}).items():
         if name != "time" or plan.days is not None:
             file.createDimension(name, size)
@@ -81,7 +83,7 @@ def _define(file: Any, plan: Plan, side: int, compressed: bool) -> list[Any]:
     for band in plan.bands:
         dimensions = ("time", y, x) if plan.is_dated(band) else (y, x)
         dtype, blank = _storage(plan, band)
-        name = band.name
+        name = re.sub("^_", "layer_", band.name)  # CF wants a letter first
         while _OWN_NAMES.fullmatch(name) or name in file.variables:
             name = f"{name}_{band.column}"
         variable = file.createVariable(
@@ -99,8 +101,9 @@ def _define(file: Any, plan: Plan, side: int, compressed: bool) -> list[Any]:
         variables.append(variable)
 
     if plan.days is not None:
-        ends = (in_periods(plan.days, plan.period) + 1).astype("datetime64[D]")
-        limits = np.column_stack((plan.days, ends)).astype(np.int64).astype(float)
+        limits = (
+            np.column_stack((plan.days, plan.period.ends(plan.days))).astype(np.int64).astype(float)
+        )
         time = {"units": "days since 1970-01-01", "calendar": "proleptic_gregorian", "axis": "T"}
         _axis(file, "time", limits[:, 0], limits, time | {"standard_name": "time"})
     _define_plane(file, grid, x, y)
@@ -137,29 +140,34 @@ def _axis(file: Any, name: str, values: Floats, limits: Floats, attributes: dict
     file.createVariable(f"{name}_bnds", "f8", (name, "nv"))[:] = limits
 
 
-def _storage(plan: Plan, band: Band) -> tuple[np.dtype[Any], float]:
+def _storage(plan: Plan, band: ExportColumn) -> tuple[np.dtype[Any], float]:
     if band.categorical:
         return class_storage(plan.stored_of(band).classes)
     dtype = np.dtype(plan.dtype_of(band))
     return dtype, math.nan if dtype.kind == "f" else -1
 
 
-def _attributes(plan: Plan, band: Band, dtype: np.dtype[Any]) -> dict[str, Any]:
+def _attributes(plan: Plan, band: ExportColumn, dtype: np.dtype[Any]) -> dict[str, Any]:
     found: dict[str, Any] = {
         "long_name": f"{band.layer.name}: {band.meaning}",
         "grid_mapping": "crs",
     }
     if band.units:
-        found["units"] = band.units
-    if band.column == "mean":
+        units = cf_units(band.units)
+        if units:
+            found["units"] = units
+        else:
+            found["long_name"] += f" ({band.units})"
+        if units != band.units:
+            found["original_units"] = band.units
+    if band.column == "mean" and not (band.expression or band.baseline):
         found["cell_methods"] = "area: time: mean" if plan.is_dated(band) else "area: mean"
     if band.categorical and (stored := plan.stored_of(band)).classes:
         names = {n: entry.name for n, entry in stored.legend.items() if entry.name}
         if names:
             found["flag_values"] = np.array(stored.classes, dtype)
-            found["flag_meanings"] = " ".join(
-                re.sub(r"[^\w.+@-]+", "_", names.get(n, f"class_{n}")) for n in stored.classes
-            )
+            found["flag_meanings"] = flag_meanings(stored.classes, names)
+            found["class_names"] = json.dumps(names, ensure_ascii=False)
     if band.column == "error":
         variogram = plan.variograms.get(band.layer.name, {})
         found |= {f"variogram_{name}": value for name, value in variogram.items()}

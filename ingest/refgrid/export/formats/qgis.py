@@ -8,13 +8,14 @@ from pathlib import Path
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 import numpy as np
-from psycopg.conninfo import conninfo_to_dict
 from pyproj import CRS
 
 from refgrid.core.atomic import atomic_file
 from refgrid.core.crs import crs_label, transformer
 from refgrid.core.errors import NotFoundError, UsageError
+from refgrid.core.units import units_label
 from refgrid.model.layer import Layer
+from refgrid.model.period import PERIODS
 from refgrid.store import lookup, styles
 from refgrid.store.catalog import known_srid
 from refgrid.store.server.connection import Connection, Server
@@ -24,11 +25,10 @@ Bounds = tuple[float, float, float, float]
 
 _VERSION = "3.22.0"
 _STEPS = 12
-_MOST_CLASSES = 1000
+_MAX_CLASSES = 1000
 _OTHER = (200, 200, 200, 255)
 _FIRST_WINDOW = 300  # cells across
-_PERIOD_UNITS = {"year": "y", "month": "mon", "day": "d"}
-_CONNECTION_KEYS = ("service", "dbname", "host", "port", "user", "sslmode")
+_TIME_UNITS = {"year": "y", "month": "mon", "day": "d"}
 
 
 def save_style(server: Server, layer_name: str) -> list[str]:
@@ -85,7 +85,8 @@ def _styled(parent: Element, connection: Connection, layer: Layer) -> Element:
         # With no time chosen, the latest period is on top.
         renderer.set("enableorderby", "1")
         SubElement(SubElement(renderer, "orderby"), "orderByClause", asc="1").text = '"period"'
-        span = {"fixedDuration": "1", "durationUnit": _PERIOD_UNITS[layer.period]}
+        count, unit = PERIODS[layer.period].duration
+        span = {"fixedDuration": str(count), "durationUnit": _TIME_UNITS[unit]}
         SubElement(parent, "temporal", span, enabled="1", mode="1", startField="period")
     return parent
 
@@ -93,7 +94,7 @@ def _styled(parent: Element, connection: Connection, layer: Layer) -> Element:
 def _categories(renderer: Element, connection: Connection, layer: Layer) -> list[Sequence[int]]:
     renderer.attrib |= {"type": "categorizedSymbol", "attr": "class"}
     legend = lookup.legend(connection, layer.name)
-    present = styles.classes(connection, layer, _MOST_CLASSES)
+    present = styles.classes(connection, layer, _MAX_CLASSES)
     colours = class_colours({*present, *legend}, legend)
     labels = {str(c): (legend[c].name if c in legend else None) or str(c) for c in present}
     categories = SubElement(renderer, "categories")
@@ -121,15 +122,14 @@ def _ranges(renderer: Element, connection: Connection, layer: Layer) -> list[Seq
         if number in (0, len(steps)):
             label = f"over {lower:.12g}" if number else f"up to {upper:.12g}"
         limits = {"lower": repr(lower), "upper": repr(upper), "symbol": str(number)}
-        label = f"{label} {layer.units or ''}".strip()
+        label = f"{label} {units_label(layer.units)}".strip()
         SubElement(ranges, "range", limits, label=label, render="true")
     return list(colormaps[RAMP](np.linspace(0, 1, len(steps) + 1), bytes=True).tolist())
 
 
 def _source(url: str, view: str, srid: int | None, layer: Layer) -> str:
     """The provider's address of a view. It holds no password."""
-    given = conninfo_to_dict(url)
-    parts = {key: str(given[key]) for key in _CONNECTION_KEYS if key in given}
+    parts = styles.address(url)
     # With the table's own key, QGIS fetches a selected cell through the index.
     parts["key"] = "l,k" if layer.period == "all" else "l,k,period"
     parts |= {"checkPrimaryKeyUnicity": "0", "estimatedmetadata": "true"}

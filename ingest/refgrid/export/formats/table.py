@@ -7,20 +7,23 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pyarrow as pa
 
-from refgrid.adjust.fitting_plane import convert
 from refgrid.core.arrays import Bools, Floats, Ints, Window
-from refgrid.core.crs import full_turn
-from refgrid.export.columns import Band
-from refgrid.export.cube.protocol import block_side, columns_a_turn
-from refgrid.export.output_grid import offset_on
-from refgrid.export.plan import Block, Plan, held
+from refgrid.core.crs import convert, full_turn
+from refgrid.core.logs import get_logger
+from refgrid.export.columns import ExportColumn
+from refgrid.export.cube.protocol import block_side, columns_per_turn
+from refgrid.export.output_grid import crs_name, offset_on
+from refgrid.export.plan import Block, Plan, has_value
 from refgrid.model.grid import Grid
 from refgrid.write.arrow import GEOMETRY, write_batches
 
 if TYPE_CHECKING:
     import geopandas
 
-_VALUES_A_BATCH = 2**19
+log = get_logger(__name__)
+
+_VALUES_PER_BATCH = 2**19
+_OWN_NAMES = ("l", "k", "period", "x", "y", "fid", "geom", GEOMETRY, "filled", "error")
 # A polygon of one ring as WKB, counter-clockwise from the south-west corner.
 _POLYGON = np.dtype([("order", "u1"), ("counts", "<u4", 3), ("ring", "<f8", (5, 2))])
 _RING = np.array([(0, 1), (1, 1), (1, 0), (0, 0), (0, 1)])
@@ -42,28 +45,36 @@ def to_geodataframe(plan: Plan) -> "geopandas.GeoDataFrame":
 
 def _batches(plan: Plan, shapes: bool) -> Iterator[pa.RecordBatch]:
     planes = plan.planes // len(plan.bands) * (len(plan.bands) + 4)
-    shape = (block_side(planes, 2 * _VALUES_A_BATCH),) * 2
-    lines = _VALUES_A_BATCH // (planes * plan.grid.columns)
+    shape = (block_side(planes, 2 * _VALUES_PER_BATCH),) * 2
+    lines = _VALUES_PER_BATCH // (planes * plan.grid.columns)
     if lines and not (plan.regridded or plan.options.fill):
         shape = plan.grid.columns, lines  # whole lines, so that rows come in the order of l and k
-    count = 0
-    for batch in plan.map(lambda window, block: _rows(plan, window, block, shapes), shape):
+    count = unplaced = 0
+    for batch, lost in plan.map(lambda window, block: _rows(plan, window, block, shapes), shape):
+        unplaced += lost
         if len(batch):
             count += len(batch)
             yield batch
-    plan.count = count
-    if not count:
+    if unplaced == plan.count or not count:
         raise plan.no_data()
+    if unplaced and not plan.area:
+        log.warning(
+            "%s has no place for %d of %d rows, which %s.", crs_name(plan.crs), unplaced,
+            plan.count, "are left out" if shapes else "get no x and y",
+        )  # fmt: skip
+    plan.count = count
 
 
-def _rows(plan: Plan, window: Window, block: Block, shapes: bool) -> pa.RecordBatch:
-    row, column, step = np.nonzero(held(block).transpose(1, 2, 0))
-    ring = None
+def _rows(plan: Plan, window: Window, block: Block, shapes: bool) -> tuple[pa.RecordBatch, int]:
+    """A block's rows, and how many of its cells and periods have no place in the output's CRS."""
+    row, column, step = np.nonzero(has_value(block).transpose(1, 2, 0))
+    ring, unplaced = None, 0
     cut_by_bounds = plan.area is not None and plan.crs is not plan.grid.crs
     if shapes or cut_by_bounds:
         ring = _rings(plan, window, column, row)
     if ring is not None and plan.crs is not plan.grid.crs:
         kept = np.isfinite(ring).all(axis=(1, 2))
+        unplaced = int((~kept).sum())
         if plan.area:
             kept &= _reach(ring, plan.area)
         row, column, step, ring = row[kept], column[kept], step[kept], ring[kept]
@@ -72,7 +83,7 @@ def _rows(plan: Plan, window: Window, block: Block, shapes: bool) -> pa.RecordBa
     if offset := offset_on(plan.grid, plan.home):
         k = column + window.column + offset[0]
         columns["l"] = pa.array((row + window.row + offset[1] + 1).astype(np.int32))
-        columns["k"] = pa.array((k % (columns_a_turn(plan.home) or 2**31) + 1).astype(np.int32))
+        columns["k"] = pa.array((k % (columns_per_turn(plan.home) or 2**31) + 1).astype(np.int32))
     columns["period"] = (
         pa.nulls(len(row), pa.date32()) if plan.days is None else pa.array(plan.days[step])
     )
@@ -80,17 +91,20 @@ def _rows(plan: Plan, window: Window, block: Block, shapes: bool) -> pa.RecordBa
         centres = plan.grid.from_grid(*np.add([column + window.column, row + window.row], 0.5))
         for name, values in zip("xy", convert(plan.grid.crs, plan.crs, *centres), strict=True):
             columns[name] = _array(values)
+        unplaced += columns["x"].null_count
     at = row * window.width + column
     for band, values in zip(plan.bands, block, strict=True):
         picked = values.reshape(len(values), -1)[step if len(values) > 1 else 0, at]
         columns |= _band_columns(plan, band, picked)
     if shapes and ring is not None:
         columns[GEOMETRY] = _polygons(ring)
-    return pa.record_batch(columns)
+    return pa.record_batch(columns), unplaced
 
 
-def _band_columns(plan: Plan, band: Band, values: Floats) -> dict[str, pa.Array]:
+def _band_columns(plan: Plan, band: ExportColumn, values: Floats) -> dict[str, pa.Array]:
     name = band.column if len(plan.stored) == 1 else band.full_name
+    if band.expression:
+        name = band.full_name if band.name.lower() in _OWN_NAMES else band.name
     columns = {name: _array(values, plan.dtype_of(band))}
     legend = plan.stored_of(band).legend
     if band.column == "class" and any(entry.name for entry in legend.values()):

@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.transforms import ScaledTranslation
 from pyproj import CRS
 
-from refgrid.adjust.fitting_plane import convert
 from refgrid.core.arrays import Floats
+from refgrid.core.crs import convert
 from refgrid.export.cube.protocol import whole_grid
 from refgrid.export.output_grid import asked_area, lattice, locator
 from refgrid.model.grid import Grid

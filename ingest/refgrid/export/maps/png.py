@@ -16,39 +16,41 @@ from matplotlib.patches import Patch
 from refgrid.core.arrays import Floats
 from refgrid.core.crs import crs_label, epsg_code, full_turn
 from refgrid.core.errors import UsageError
-from refgrid.export.columns import Band
-from refgrid.export.cube.stored import in_periods
+from refgrid.core.units import units_label
+from refgrid.export.columns import ExportColumn
 from refgrid.export.maps.basemap import read_basemap, read_outlines, stretched
 from refgrid.export.maps.graticule import HALO, draw_graticule, draw_scale_bar
 from refgrid.export.plan import Plan
 from refgrid.model.export_options import as_list
 from refgrid.model.grid import Grid
-from refgrid.write.colours import RAMP
+from refgrid.model.period import PERIODS
+from refgrid.write.colours import DIVERGING_RAMP, RAMP
 from refgrid.write.figure import BLANK, INK, MUTED, RULE, heading, page, quieten, write
 
 _MAP_INCHES = 7.5, 6.5
-_MOST_PANELS = 12
-_MOST_LISTED = 60
+_MAX_PANELS = 12
+_MAX_LISTED = 60
 _CHANNELS = ("#d62f2f", "#2e9e44", "#2f5fd6")
+_PIXEL_VALUES = ("mean", "median", "min", "max")
 _USUAL_SHADE = 0.3
 _OUTLINES = (INK, "#d81b60", "#0072b2", "#e69f00")
 
-Drawn = tuple[Band, Floats]
+Drawn = tuple[ExportColumn, Floats]
 
 
 def write_picture(plan: Plan, out: Path) -> None:
     """Three layers make one colour picture; any other bands get a map each."""
     options, grid = plan.options, plan.grid
-    ramp = _ramp(options.colormap or RAMP)
+    ramp = _ramp(options.colormap or (DIVERGING_RAMP if options.baseline else RAMP))
     basemap = read_basemap(options.basemap, grid) if options.basemap else None
     outlines = [list(read_outlines(path, grid)) for path in as_list(options.outlines)]
     drawn, filled = _gather(plan)
-    in_colour = len(drawn) == len(plan.stored) == 3 and not any(b.categorical for b, _ in drawn)
+    in_colour = len(drawn) == len(plan.stored) == 3 and not any(
+        b.categorical or b.baseline for b, _ in drawn
+    )
     panels = [drawn] if in_colour else [[one] for one in drawn]
-    if len(panels) > _MOST_PANELS:
-        raise UsageError(
-            f"a picture holds up to {_MOST_PANELS} maps. Name fewer layers or columns."
-        )
+    if len(panels) > _MAX_PANELS:
+        raise UsageError(f"a picture holds up to {_MAX_PANELS} maps. Name fewer layers or columns.")
     opacity = (1 if basemap is None else 0.7) if options.opacity is None else options.opacity
 
     across = math.ceil(math.sqrt(len(panels)))
@@ -117,13 +119,16 @@ def _show(axes: Axes, grid: Grid, values: Any, **style: Any) -> Any:
 def _draw_ramp(
     axes: Axes,
     plan: Plan,
-    band: Band,
+    band: ExportColumn,
     values: Floats,
     opacity: float,
     ramp: Colormap,
     inches: tuple[float, float],
 ) -> list[Patch]:
     low, high = plan.options.range or stretched(values)
+    if band.baseline and not plan.options.range:
+        high = max(-low, high)
+        low = -high
     image = _show(axes, plan.grid, values, cmap=ramp, vmin=low, vmax=high, alpha=opacity)
     beyond = bool((values < low).any()) + 2 * bool((values > high).any())
     tall = min(max(inches[1], 1.6), 3.6) / inches[1]
@@ -132,14 +137,14 @@ def _draw_ramp(
     bar = axes.figure.colorbar(key, place, extend=("neither", "min", "max", "both")[beyond])
     bar.formatter.set_useOffset(False)  # type: ignore[attr-defined]
     bar.formatter.set_powerlimits((-5, 10))  # type: ignore[attr-defined]
-    label = band.name + (f" ({band.units})" if band.units else "")
+    label = band.name + (f" ({band.units})" if units_label(band.units) else "")
     bar.set_label(label, color=INK, fontsize=9.5, labelpad=8, parse_math=False)
     quieten(place)
     return []
 
 
 def _draw_classes(
-    axes: Axes, plan: Plan, band: Band, values: Floats, opacity: float
+    axes: Axes, plan: Plan, band: ExportColumn, values: Floats, opacity: float
 ) -> list[Patch]:
     stored, known = plan.stored_of(band), ~np.isnan(values)
     numbers, index, counts = np.unique(values[known], return_inverse=True, return_counts=True)
@@ -148,7 +153,7 @@ def _draw_classes(
     image[known] = palette[index]
     _show(axes, plan.grid, image, alpha=opacity)
     keys = []
-    for at in np.sort(np.argsort(-counts, kind="stable")[:_MOST_LISTED]):
+    for at in np.sort(np.argsort(-counts, kind="stable")[:_MAX_LISTED]):
         entry = stored.legend.get(int(numbers[at]))
         name = textwrap.shorten(entry.name or "", 44, placeholder="…") if entry else ""
         keys.append(_key(palette[at] / 255, f"{numbers[at]:.0f}  {name}".strip()))
@@ -158,20 +163,29 @@ def _draw_classes(
 
 
 def _draw_colour(axes: Axes, plan: Plan, drawn: Sequence[Drawn], opacity: float) -> list[Patch]:
-    ranges = [plan.options.range or stretched(values) for _, values in drawn]
+    fixed = plan.options.range or ((0, 255) if _is_8_bit(plan, drawn) else None)
+    ranges = [fixed or stretched(values) for _, values in drawn]
     low, high = np.array(ranges).T
     shades = np.dstack([values for _, values in drawn]) - low
     shades = (shades / (high - low)).clip(0, 1).astype(np.float32)
     known = ~np.isnan(shades)
     # Clouds would leave the ground in the dark. One curve for all three keeps the hues.
-    usual = float(np.median(shades[known])) if known.any() else 1.0
+    usual = float(np.median(shades[known])) if known.any() and not fixed else 1.0
     gamma = max(0.5, math.log(_USUAL_SHADE, usual)) if 0 < usual < _USUAL_SHADE else 1.0
     image = np.dstack([np.nan_to_num(shades) ** gamma, known.any(axis=-1)])
     _show(axes, plan.grid, np.rint(255 * image).astype(np.uint8), alpha=opacity)
     return [
-        _key(colour, f"{band.name}\n{_number(low)} to {_number(high)} {band.units or ''}")
+        _key(colour, f"{band.name}\n{_number(low)} to {_number(high)} {units_label(band.units)}")
         for colour, (band, _), (low, high) in zip(_CHANNELS, drawn, ranges, strict=True)
     ]
+
+
+def _is_8_bit(plan: Plan, drawn: Sequence[Drawn]) -> bool:
+    """Whether the pixels seem to have been bytes: whole, up to 255, and more than a few codes."""
+    if any(band.column not in _PIXEL_VALUES for band, _ in drawn):
+        return False
+    low, high, whole = zip(*(plan.stored_of(band).extremes() for band, _ in drawn), strict=True)
+    return all(whole) and min(low) >= 0 and 16 <= max(high) <= 255
 
 
 def _number(value: float) -> str:
@@ -233,11 +247,17 @@ def _frame(axes: Axes, plan: Plan, inches: tuple[float, float]) -> None:
 
 def _subtitle(plan: Plan, drawn: Sequence[Drawn]) -> str:
     bands = [band for band, _ in drawn]
-    words = bands[0].meaning.capitalize() + ", as red, green and blue" * (len(bands) == 3)
+    words = bands[0].meaning
+    if len(bands) == 3:
+        words = "computed" if any(band.expression for band in bands) else words
+        words += ", as red, green and blue"
+    if words != bands[0].expression:
+        words = words[0].upper() + words[1:]
     dated = [plan.stored_of(band) for band in bands if band.layer.period != "all"]
     if dated and len(days := np.concatenate([stored.days for stored in dated])):
-        periods = in_periods(days, dated[0].layer.period)
-        words += "  ·  " + " to ".join(dict.fromkeys(map(str, (periods.min(), periods.max()))))
+        period = PERIODS[dated[0].layer.period]
+        ends = (period.label(period.start(day.item())) for day in (days.min(), days.max()))
+        words += "  ·  " + " to ".join(dict.fromkeys(ends))
     if plan.options.fill:
         method = "majority" if bands[0].layer.categorical else plan.options.fill
         words += f"  ·  hatched gaps filled by {method}"

@@ -4,18 +4,18 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
-from matplotlib import dates
 from matplotlib.axes import Axes
 
 from refgrid.core.crs import crs_label, full_turn, parse_crs
-from refgrid.export.cube.stored import in_periods
+from refgrid.core.units import units_label
 from refgrid.export.maps.graticule import degree_label
 from refgrid.model.layer import Layer
+from refgrid.model.period import PERIODS
 from refgrid.model.series import SeriesStep
 from refgrid.write.colours import class_colours
-from refgrid.write.figure import INK, RULE, heading, page, quieten
+from refgrid.write.figure import INK, RULE, heading, label_dates, page, quieten
 
-_MOST_MARKERS = 120
+_MAX_MARKERS = 120
 
 
 def plot_series(
@@ -40,7 +40,8 @@ def plot_series(
             _draw(panels[units.index(layer.units)], layer, steps, colour)
         for axes, unit in zip(panels, units, strict=True):
             names = [layer.name for layer, _ in series if layer.units == unit]
-            label = (unit or "") if len(names) > 1 else names[0] + f" ({unit})" * bool(unit)
+            shown = units_label(unit)
+            label = shown if len(names) > 1 else names[0] + f" ({shown})" * bool(shown)
             axes.set_ylabel(label, color=INK, fontsize=9.5, labelpad=8, parse_math=False)
             if len(names) > 1:
                 axes.legend(
@@ -51,9 +52,7 @@ def plot_series(
             axes.spines[["top", "right", "left"]].set_visible(False)
             axes.grid(axis="y", color=RULE, linewidth=0.5)
             axes.ticklabel_format(axis="y", useOffset=False)
-        locator = dates.AutoDateLocator(minticks=3, maxticks=13)  # type: ignore[no-untyped-call]
-        panels[-1].xaxis.set_major_locator(locator)
-        panels[-1].xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
+        label_dates(panels[-1])
         names = [layer.name for layer, _ in series]
         heading(panels[0], title or ", ".join(names), f"Mean ± standard deviation at {place}")
 
@@ -62,11 +61,11 @@ def _draw(axes: Axes, layer: Layer, steps: Sequence[SeriesStep], colour: str) ->
     days = np.array([step.period for step in steps], "datetime64[D]")
     mean, spread = np.array([(step.mean, step.stddev) for step in steps]).T
     # The line breaks where the wait is much longer than usual.
-    waits = np.diff(in_periods(days, layer.period).astype(int))
+    waits = np.rint(np.diff(days).astype(int) / PERIODS[layer.period].mean_days)
     breaks = np.flatnonzero(waits > 3 * np.median(waits)) + 1 if len(waits) else np.empty(0, int)
-    if len(days) <= _MOST_MARKERS:
+    if len(days) <= _MAX_MARKERS:
         axes.vlines(days, mean - spread, mean + spread, color=colour, linewidth=1, alpha=0.35)
-    marker = "o" if len(days) <= _MOST_MARKERS else None
+    marker = "o" if len(days) <= _MAX_MARKERS else None
     days = np.insert(days, breaks, days[breaks])
     mean, spread = np.insert(mean, breaks, np.nan), np.insert(spread, breaks, np.nan)
     axes.fill_between(days, mean - spread, mean + spread, color=colour, alpha=0.15, linewidth=0)

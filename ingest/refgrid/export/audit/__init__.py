@@ -1,0 +1,1 @@
+"""Finds the scenes that differ from the others."""
