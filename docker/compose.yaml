@@ -1,4 +1,4 @@
-# PostGIS, the daemon and, with --profile dask, a Dask cluster. docs/operations.md has the steps.
+# PostGIS, the daemon and, with --profile dask, a Dask cluster. docs/how-to/operations.md has the steps.
 name: refgrid
 
 x-refgrid: &refgrid
@@ -15,14 +15,14 @@ x-refgrid: &refgrid
 
 services:
   database:
-    image: postgis/postgis:15-3.4
+    image: postgis/postgis:18-3.6
     command: [postgres, -c, shared_buffers=512MB, -c, max_wal_size=4GB]
     environment:
       POSTGRES_USER: refgrid
       POSTGRES_DB: refgrid
       POSTGRES_PASSWORD: ${REFGRID_PASSWORD:?put REFGRID_PASSWORD in docker/.env}
     ports: ["127.0.0.1:5432:5432"]
-    volumes: ["database:/var/lib/postgresql/data"]
+    volumes: ["database:/var/lib/postgresql"]
     shm_size: 512m
     restart: unless-stopped
     healthcheck:

@@ -18,7 +18,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 import refgrid.database
 from refgrid.daemon.run import Daemon
-from refgrid.daemon.supervisor import Reader
+from refgrid.daemon.supervisor import Supervisor
 from tests.support.rasters import north_up, write_raster
 from tests.support.world import (
     BANDS,
@@ -78,7 +78,7 @@ def test_a_pass_takes_the_good_files_and_records_the_bad(world, cli, sql, tmp_pa
     assert failure.error in cli("status").out
 
     # From here on nothing is opened, not even to bring back a scene that was removed.
-    monkeypatch.setattr(Reader, "_start", lambda _: pytest.fail("a file was opened"))
+    monkeypatch.setattr(Supervisor, "_start", lambda _: pytest.fail("a file was opened"))
     world.remove_scenes(scene.id for scene in world.scenes() if scene.name == files[1].name)
     (folder / f"{files[1].name}.aux.xml").write_text("<PAMDataset/>")
     second = cli("daemon", settings, "--once", "--json")
@@ -156,6 +156,8 @@ def test_options_siblings_and_exports(world, tmp_path, caplog):
         assert exported.read(1).tolist() == [[4]]
     assert str(world.scenes()[0].time.date()) == "2024-05-31"
     assert Daemon(settings).run_once().exports == []
+    out.unlink()
+    assert daemon.run_once().exports == [str(out)] and out.exists()
     # What others do to the layer counts too, and a restart in between loses nothing.
     world.ingest(write_raster(tmp_path / "y.tif", np.array([[0, 2]], "u1"), place), "value")
     assert Daemon(settings).run_once().exports == [str(out)]

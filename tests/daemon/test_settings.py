@@ -106,5 +106,5 @@ def test_sidecars_go_with_their_own_image(tmp_path):
     own = {"a.tif": ["A.TFW", "a.tif.aux.xml", "a_rpc.txt"], "a.1.tif": ["a.1.tif.points"]}
     for name in (*own, *own["a.tif"], *own["a.1.tif"]):
         (tmp_path / "in" / name).touch()
-    found = {Path(f.location).name: [Path(s.path).name for s in f.sidecars] for f in watch.scan()}
+    found = {Path(f.location).name: [Path(s.path).name for s in f.stamps[1:]] for f in watch.scan()}
     assert found == own

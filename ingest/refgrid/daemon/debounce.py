@@ -11,7 +11,7 @@ _SECOND_LOOK = 1.0
 _SINCE_LAST_CHANGE = 5.0
 
 
-class Stillness:
+class Debouncer:
     """Knows only the files that it was last asked about."""
 
     def __init__(self, settle: float) -> None:
@@ -29,6 +29,8 @@ class Stillness:
         return waits
 
     def _first_wait(self, file: Arrival) -> float:
+        if not file.stamps:
+            return 0
         now = time.time()
         modified = max(stamp.modified for stamp in file.stamps) / 1e9
         changed = max(stamp.changed for stamp in file.stamps) / 1e9

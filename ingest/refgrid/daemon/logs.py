@@ -6,8 +6,9 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import UTC, datetime
+from functools import lru_cache
 
-from refgrid.pipeline.failures import printable
+from refgrid.core.redact import printable
 
 _FIELDS = ("file", "layer", "status", "scenes")
 # A file's name must not be able to forge a line, or to steer a terminal.
@@ -33,6 +34,12 @@ class _Lines(logging.Handler):
             print(line, file=sys.stderr, flush=True)
         except OSError:
             self.handleError(record)  # a full log disk does not stop the work
+
+
+@lru_cache(4096)
+def warn_once(message: str) -> None:
+    """For what every pass would say again."""
+    logging.getLogger("refgrid.daemon").warning("%s", printable(message))
 
 
 @contextmanager

@@ -1,7 +1,6 @@
 """Serves /metrics for Prometheus, and /health."""
 
 import json
-import logging
 import socket
 import socketserver
 import threading
@@ -20,16 +19,17 @@ from prometheus_client import (
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
 from refgrid.core.errors import RefgridError
+from refgrid.core.logs import get_logger
 from refgrid.core.redact import redact
-from refgrid.daemon.state import Vitals
+from refgrid.daemon.state import DaemonState
 
-log = logging.getLogger(__name__)
+log = get_logger(__name__)
 
 _SPARE_SECONDS = 60  # for the daemon to act on a timeout, before it counts as stuck
 
 
 class _Monitor:
-    def __init__(self, vitals: Vitals, timeout: float) -> None:
+    def __init__(self, vitals: DaemonState, timeout: float) -> None:
         self._vitals, self._timeout = vitals, timeout
 
     def problem(self) -> str | None:
@@ -68,7 +68,7 @@ class _Monitor:
 
 
 @contextmanager
-def serving(address: tuple[str, int], vitals: Vitals, timeout: float) -> Iterator[None]:
+def serving(address: tuple[str, int], vitals: DaemonState, timeout: float) -> Iterator[None]:
     """Answer at `address` until the block ends. Port 0 takes any free one."""
     monitor, registry = _Monitor(vitals, timeout), CollectorRegistry()
     registry.register(monitor)

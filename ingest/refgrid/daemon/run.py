@@ -1,21 +1,21 @@
 """The daemon: passes on an interval or a schedule, whatever goes wrong in them."""
 
-import logging
 import time
 from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 
 from refgrid.core.errors import DatabaseError, DatabaseUnavailableError, NotFoundError, RefgridError
-from refgrid.daemon.scan_pass import Folder, Pass, PassReport
+from refgrid.core.logs import get_logger
+from refgrid.daemon.scan_pass import Pass, PassReport, Watched
 from refgrid.daemon.settings import read_settings
-from refgrid.daemon.state import Vitals
-from refgrid.daemon.supervisor import Reader
-from refgrid.store import daemon_state as record
+from refgrid.daemon.state import DaemonState
+from refgrid.daemon.supervisor import Supervisor
+from refgrid.store import daemon_state, lookup
 from refgrid.store.ledger import staging
 from refgrid.store.server.connection import Server
 from refgrid.store.server.schema import ensure_schema
 
-log = logging.getLogger(__name__)
+log = get_logger(__name__)
 
 _PATIENCE = 10.0  # seconds that a pass waits for files to settle
 _FIRST_RETRY, _LAST_RETRY = 1.0, 30.0  # seconds between tries, while the database is away
@@ -29,8 +29,8 @@ class Daemon:
 
     def __init__(self, settings: str | Path, url: str | None = None) -> None:
         self._settings = read_settings(settings)
-        self._url, self._vitals = url, Vitals()
-        self._folders = [Folder(watch, self._settings.settle) for watch in self._settings.watches]
+        self._url, self._vitals = url, DaemonState()
+        self._watched = [Watched(inbox, self._settings.settle) for inbox in self._settings.inboxes]
 
     @property
     def log_format(self) -> str:
@@ -52,9 +52,9 @@ class Daemon:
             server, retry = self._wait_for_database(), _FIRST_RETRY
             if server is None:
                 return
-            folders = ", ".join(watch.folder for watch in settings.watches) or "the layers"
+            addresses = ", ".join(inbox.address for inbox in settings.inboxes) or "the layers"
             when = settings.schedule or f"every {settings.every:g} s"
-            log.info("Watching %s (%s).", folders, when)
+            log.info("Watching %s (%s).", addresses, when)
             patience = _PATIENCE if settings.schedule else min(_PATIENCE, settings.every)
             pause = settings.pause(0) if settings.schedule else 0.0
             while vitals.sleep(pause):
@@ -84,9 +84,10 @@ class Daemon:
         server = Server(self._url)
         ensure_schema(server)
         with server.connect() as connection:
-            known = record.layer_names(connection)
-        named = [(one.place, name) for one in self._settings.watches for name, _ in one.feeds]
+            known = daemon_state.layer_names(connection)
+        named = [(one.place, name) for one in self._settings.inboxes for name, _ in one.feeds]
         named += [(one.place, name) for one in self._settings.exports for name in one.layers]
+        named += [(one.place, one.layer) for one in self._settings.retentions]
         for place, name in named:
             if name not in known:
                 raise NotFoundError(
@@ -94,6 +95,9 @@ class Daemon:
                     f"{'only ' + ', '.join(known) if known else 'none yet'}. "
                     f"Make it with `refgrid layer create {name} --grid GRID`."
                 )
+        with server.connect() as connection:
+            for retention in self._settings.retentions:
+                retention.require_suited(lookup.layer(connection, retention.layer))
         return server
 
     def _wait_for_database(self) -> Server | None:
@@ -113,13 +117,13 @@ class Daemon:
 
     def _pass(self, server: Server, patience: float) -> PassReport:
         # The reader lasts for one pass, so an idle daemon holds neither memory nor connections.
-        reader = Reader(server.url, self._settings.timeout, self._vitals)
+        reader = Supervisor(server.url, self._settings.timeout, self._vitals)
         one_pass = Pass(server, self._settings, reader, self._vitals)
         self._vitals.beat()
         self._vitals.is_busy = True
         try:
             with closing(reader):
-                one_pass.run(self._folders, patience)
+                one_pass.run(self._watched, patience)
             with suppress(DatabaseError), server.connect() as connection:
                 staging.clear_abandoned(connection)
         finally:

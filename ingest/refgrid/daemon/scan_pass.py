@@ -1,6 +1,5 @@
-"""One pass: ingest what is new and still, then write the exports that are out of date."""
+"""One pass: ingest what is new and still, drop what is old, and write the outdated exports."""
 
-import logging
 import os
 import time
 from collections import Counter
@@ -8,23 +7,27 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import zip_longest
 
-from refgrid.core.errors import DatabaseUnavailableError, RefgridError
-from refgrid.daemon.arrivals import Arrival, Watch, short_hash
-from refgrid.daemon.debounce import Stillness
+from refgrid.core.errors import DatabaseUnavailableError, InputError, RefgridError
+from refgrid.core.logs import get_logger
+from refgrid.core.redact import printable
+from refgrid.daemon.arrivals import Arrival, Inbox, short_hash
+from refgrid.daemon.debounce import Debouncer
+from refgrid.daemon.logs import warn_once
+from refgrid.daemon.retention import Retention
 from refgrid.daemon.settings import Export, Settings
-from refgrid.daemon.state import Vitals
-from refgrid.daemon.supervisor import BatchError, Outcome, Reader
+from refgrid.daemon.state import DaemonState
+from refgrid.daemon.supervisor import BatchError, Outcome, Supervisor
 from refgrid.model.scene import Failure
-from refgrid.pipeline.failures import printable
-from refgrid.store import daemon_state as record
+from refgrid.store import daemon_state
 from refgrid.store.server.connection import Server
 
-log = logging.getLogger(__name__)
+log = get_logger(__name__)
 
 # A batch is what one fold counts, and what a crash can cost.
-_FILES_A_BATCH = 256
-_BYTES_A_BATCH = 4 * 2**30
+_FILES_PER_BATCH = 256
+_BYTES_PER_BATCH = 4 * 2**30
 _BATCHES_ON_A_CLUSTER = 16  # sent as one, since the workers idle between two
+_NO_DATA = " no data"
 _SAID = {"added": "added to", "replaced": "replaced in", "skipped": "already counted in"}
 
 
@@ -41,104 +44,120 @@ class PassReport:
     exports: list[str] = field(default_factory=list)
     failures: list[Failure] = field(default_factory=list)
     errors: list[str] = field(default_factory=list)  # what kept a whole folder out
+    dropped: int = 0  # scenes, for their age
+    compacted: int = 0  # ledger entries
 
 
-class Folder:
-    """A watch, and what is remembered of it between passes. Losing that costs only time."""
+class Watched:
+    """An inbox, and what is remembered of it between passes. Losing that costs only time."""
 
-    def __init__(self, watch: Watch, settle: float) -> None:
-        self.watch, self.stillness = watch, Stillness(settle)
+    def __init__(self, inbox: Inbox, settle: float) -> None:
+        self.inbox, self.debouncer = inbox, Debouncer(settle)
         self.warned: set[str] = set()  # of files whose sidecars have changed
         self.known = self.waiting = self.held_back = 0
 
 
 class Pass:
-    def __init__(self, server: Server, settings: Settings, reader: Reader, vitals: Vitals) -> None:
+    def __init__(
+        self, server: Server, settings: Settings, reader: Supervisor, vitals: DaemonState
+    ) -> None:
         self._server, self._settings = server, settings
         self._reader, self._vitals = reader, vitals
-        self._tried: set[tuple[Folder, str]] = set()
-        self._broken: set[Folder] = set()
+        self._tried: set[tuple[Watched, str]] = set()
+        self._broken: set[Watched] = set()
         self.report = PassReport()
 
-    def run(self, folders: Sequence[Folder], patience: float) -> None:
+    def run(self, all_watched: Sequence[Watched], patience: float) -> None:
         """Files that will be still within `patience` seconds get a second look."""
-        still_at = self._round(folders, patience)
+        still_at = self._round(all_watched, patience)
         if still_at and self._vitals.sleep(still_at - time.monotonic()):
-            self._round(folders, 0)
-        for folder in folders:
-            self.report.known += folder.known
-            self.report.waiting += folder.waiting
-            self.report.held_back += folder.held_back
+            self._round(all_watched, 0)
+        for watched in all_watched:
+            self.report.known += watched.known
+            self.report.waiting += watched.waiting
+            self.report.held_back += watched.held_back
+        for retention in self._settings.retentions:
+            if not self._vitals.stopping:
+                self._retain(retention)
         for export in self._settings.exports:
             if not self._vitals.stopping:
-                self._export(export)
+                self._export(export.as_of_today())
         with self._server.connect() as connection:
-            self._vitals.failures = record.count_failures(connection)
+            self._vitals.failures = daemon_state.count_failures(connection)
         self._vitals.waiting = self.report.waiting
 
-    def _round(self, folders: Sequence[Folder], patience: float) -> float:
+    def _round(self, all_watched: Sequence[Watched], patience: float) -> float:
         """Take what is ready. Returns the monotonic time at which more will be, or 0."""
         queues, still_at = [], 0.0
         self._vitals.backlog = 0
-        for folder in folders:
+        for watched in all_watched:
             seen = time.monotonic()
-            files = self._look(folder)
-            waits = folder.stillness.waits(files, seen)
+            files = self._look(watched)
+            waits = watched.debouncer.waits(files, seen)
             ready = [file for file, wait in zip(files, waits, strict=True) if not wait]
             still_at = max([still_at, *(seen + wait for wait in waits if 0 < wait <= patience)])
-            folder.waiting += len(files) - len(ready)
+            watched.waiting += len(files) - len(ready)
             self._vitals.backlog += len(ready)
-            queues.append([(folder, batch) for batch in _batches(folder.watch, ready)])
-        # In turns, so that one folder's backlog does not hold up the others.
+            queues.append([(watched, batch) for batch in _batches(watched.inbox, ready)])
+        # In turns, so that one inbox's backlog does not hold up the others.
         for turn in zip_longest(*queues):
-            for folder, batch in filter(None, turn):
-                if folder not in self._broken and not self._vitals.stopping:
-                    self._take(folder, batch)
+            for watched, batch in filter(None, turn):
+                if watched not in self._broken and not self._vitals.stopping:
+                    self._take(watched, batch)
                     self._vitals.backlog -= len(batch)
         return still_at
 
-    def _look(self, folder: Folder) -> list[Arrival]:
-        """The folder's files that are to be taken once they are still."""
-        watch = folder.watch
-        folder.known = folder.waiting = folder.held_back = 0
-        if folder in self._broken:
+    def _look(self, watched: Watched) -> list[Arrival]:
+        """The inbox's arrivals that are to be taken once they are still."""
+        inbox = watched.inbox
+        watched.known = watched.waiting = watched.held_back = 0
+        if watched in self._broken:
             return []
         try:
-            files = watch.scan()
-        except OSError as error:
-            self._give_up(folder, f"it cannot be listed ({error.strerror}). Check the folder.")
+            files = inbox.scan(self._server)
+        except InputError as error:
+            self._give_up(watched, str(error))
             return []
         self._vitals.beat()
-        untried = [file for file in files if (folder, file.location) not in self._tried]
-        new = self._not_taken(folder, untried)
+        untried = [file for file in files if (watched, file.location) not in self._tried]
+        new = self._not_taken(watched, untried)
         with self._server.connect() as connection:
-            failed = record.failures(connection, watch.task)
-            # Another watch of the folder may own a failure, so only a missing file clears it.
+            failed = daemon_state.failures(connection, inbox.task)
             absent = failed.keys() - {file.location for file in files}
-            gone = [location for location in absent if not os.path.lexists(location)]
-            record.clear_failures(connection, watch.task, gone)
+            gone = list(filter(inbox.is_gone, absent))
+            daemon_state.clear_failures(connection, inbox.task, gone)
         due = [
             file
             for file in new
             if file.location not in failed
-            or failed[file.location].is_over(watch.failure_state(file))
+            or failed[file.location].is_over(inbox.failure_state(file))
         ]
-        complete = [file for file in due if file.is_complete]
-        folder.known, folder.held_back = len(untried) - len(new), len(new) - len(due)
-        folder.waiting = len(due) - len(complete)
+        complete = [file for file in due if file.is_complete and not _is_kept_waiting(inbox, file)]
+        watched.known, watched.held_back = len(untried) - len(new), len(new) - len(due)
+        watched.waiting = len(due) - len(complete)
         return complete
 
-    def _not_taken(self, folder: Folder, files: Sequence[Arrival]) -> list[Arrival]:
-        watch, new = folder.watch, []
+    def _not_taken(self, watched: Watched, files: Sequence[Arrival]) -> list[Arrival]:
+        inbox, new = watched.inbox, []
         with self._server.connect() as connection:
-            taken = record.taken(connection, watch.feeds, [file.location for file in files])
+            taken = daemon_state.taken(connection, inbox.feeds, [file.location for file in files])
+            parts = {
+                f.location: inbox.taken_in_parts(f)
+                for f in files
+                if f.is_product and f.location not in taken
+            }
+            paths = [path for versions in parts.values() for path in versions]
+            taken |= daemon_state.taken(connection, inbox.feeds, paths) if paths else {}
         for file in files:
-            then, now = taken.get(file.location), watch.taken_as(file)
-            if then is None or then.stamp != now.stamp or (watch.options.replace and then != now):
+            then, now = taken.get(file.location), inbox.taken_as(file)
+            versions = parts.get(file.location, {})
+            if any(path in taken and taken[path].stamp == versions[path] for path in versions):
+                continue
+            if then is None or then.stamp != now.stamp or (inbox.options.replace and then != now):
                 new.append(file)
             # Under another world file the same pixels would be another scene, and count twice.
-            elif then.sidecars != now.sidecars and file.location not in folder.warned:
-                folder.warned.add(file.location)
+            elif then.sidecars != now.sidecars and file.location not in watched.warned:
+                watched.warned.add(file.location)
                 log.warning(
                     "%s: its sidecars have changed since it was counted. To count it with them "
                     "instead, set replace = true.",
@@ -146,15 +165,21 @@ class Pass:
                 )  # fmt: skip
         return new
 
-    def _take(self, folder: Folder, batch: list[Arrival]) -> None:
-        self._tried |= {(folder, file.location) for file in batch}
-        # Another daemon may have taken some since the folder was listed.
-        pending = [[file for file in self._not_taken(folder, batch) if not file.has_changed()]]
+    def _take(self, watched: Watched, batch: list[Arrival]) -> None:
+        self._tried |= {(watched, file.location) for file in batch}
+        # Another daemon may have taken some since the scan.
+        pending = [
+            [
+                file
+                for file in self._not_taken(watched, batch)
+                if not watched.inbox.has_changed(file)
+            ]
+        ]
         while pending and not self._vitals.stopping:
             if not (files := pending.pop()):
                 continue
             try:
-                outcome = self._reader.ingest(folder.watch, files)
+                outcome = self._reader.ingest(watched.inbox, files)
             except BatchError as error:
                 if self._vitals.stopping:
                     return
@@ -167,14 +192,14 @@ class Pass:
                 raise
             except RefgridError as error:
                 if not self._vitals.stopping:
-                    self._give_up(folder, str(error))
+                    self._give_up(watched, str(error))
                 return
-            self._record(folder.watch, outcome)
+            self._record(watched.inbox, outcome)
 
-    def _record(self, watch: Watch, outcome: Outcome) -> None:
+    def _record(self, inbox: Inbox, outcome: Outcome) -> None:
         with self._server.connect() as connection:
-            taken = {file.location: watch.taken_as(file) for file in outcome.taken}
-            record.mark_taken(connection, watch.task, watch.feeds, taken)
+            taken = {file.location: inbox.taken_as(file) for file in outcome.taken}
+            daemon_state.mark_taken(connection, inbox.task, inbox.feeds, taken)
         self._vitals.files["taken"] += len(taken)
         self._vitals.scenes.update((scene.layer, scene.status) for scene in outcome.scenes)
         counts = Counter((scene.location, scene.layer, scene.status) for scene in outcome.scenes)
@@ -187,18 +212,31 @@ class Pass:
             )  # fmt: skip
         for file, error in outcome.failed.items():
             # A file that was unfinished, or whose reading a signal broke off, is not at fault.
-            if not (file.has_changed() or self._vitals.stopping):
+            if not (inbox.has_changed(file) or self._vitals.stopping):
                 self._vitals.files["failed"] += 1
-                self._fail(watch.task, file.location, watch.failure_state(file), error)
+                self._fail(inbox.task, file.location, inbox.failure_state(file), error)
+
+    def _retain(self, retention: Retention) -> None:
+        try:
+            dropped, merged = retention.apply(self._server, lambda *_: self._vitals.beat())
+        except DatabaseUnavailableError:
+            raise
+        except RefgridError as error:
+            self.report.errors.append(f"{retention.place}: {error}")
+        else:
+            self.report.dropped += dropped
+            self.report.compacted += merged
 
     def _export(self, export: Export) -> None:
-        task, location = record.Task("", ", ".join(export.layers)), printable(export.out)
+        task, location = daemon_state.Task("", ", ".join(export.layers)), printable(export.out)
         with self._server.connect() as connection:
-            scenes = record.scene_state(connection, export.layers)
-            state = short_hash(scenes, export.layers, export.options)
-            if record.export_state(connection, location) == state:
+            scenes = daemon_state.scene_state(connection, export.layers)
+            state = short_hash(scenes, export.subjects, export.options)
+            # With nothing to export there is no file to miss.
+            current = [state + _NO_DATA, os.path.lexists(export.out) and state]
+            if daemon_state.export_state(connection, location) in current:
                 return
-            failure = record.failures(connection, task).get(location)
+            failure = daemon_state.failures(connection, task).get(location)
             if failure and not failure.is_over(state):
                 self.report.held_back += 1
                 return
@@ -212,33 +250,41 @@ class Pass:
                 self._fail(task, location, state, str(error))
             return
         with self._server.connect() as connection:
-            record.mark_written(connection, task, location, state)
+            daemon_state.mark_written(
+                connection, task, location, state + ("" if written else _NO_DATA)
+            )
         if written:
             self._vitals.exports["written"] += 1
             self.report.exports.append(location)
             log.info("Wrote %s.", location, extra={"file": location, "status": "written"})
 
-    def _fail(self, task: record.Task, location: str, state: str, error: str) -> None:
+    def _fail(self, task: daemon_state.Task, location: str, state: str, error: str) -> None:
         error = printable(error)
         log.error("%s: %s", location, error, extra={"file": location, "status": "failed"})
         self.report.failures.append(Failure(location, error))
         with self._server.connect() as connection:
-            record.mark_failed(connection, task, location, state, error, self._settings.retry)
+            daemon_state.mark_failed(connection, task, location, state, error, self._settings.retry)
 
-    def _give_up(self, folder: Folder, error: str) -> None:
-        """Leave a folder until the next pass. None of its files is to blame."""
-        self._broken.add(folder)
-        self.report.errors.append(printable(f"{folder.watch.folder}: {error}"))
+    def _give_up(self, watched: Watched, error: str) -> None:
+        """Leave an inbox until the next pass. None of its files is to blame."""
+        self._broken.add(watched)
+        self.report.errors.append(printable(f"{watched.inbox.address}: {error}"))
 
 
-def _batches(watch: Watch, files: Sequence[Arrival]) -> Iterator[list[Arrival]]:
-    scale = _BATCHES_ON_A_CLUSTER if watch.options.scheduler else 1
+def _is_kept_waiting(inbox: Inbox, file: Arrival) -> bool:
+    if reason := inbox.why_it_waits(file):
+        warn_once(f"{file.location}: {reason}")
+    return bool(reason)
+
+
+def _batches(inbox: Inbox, files: Sequence[Arrival]) -> Iterator[list[Arrival]]:
+    scale = _BATCHES_ON_A_CLUSTER if inbox.options.scheduler else 1
     batch: list[Arrival] = []
     size = 0
     for file in files:
         batch.append(file)
-        size += file.stamp.size
-        if len(batch) >= scale * _FILES_A_BATCH or size >= scale * _BYTES_A_BATCH:
+        size += file.size
+        if len(batch) >= scale * _FILES_PER_BATCH or size >= scale * _BYTES_PER_BATCH:
             yield batch
             batch, size = [], 0
     if batch:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 
 @dataclass
-class Vitals:
+class DaemonState:
     """The daemon's thread writes them, and the metrics server reads them."""
 
     stopping: bool = False

@@ -1,6 +1,5 @@
 """The daemon's hold on the process that opens the files."""
 
-import logging
 import multiprocessing
 import os
 import signal
@@ -14,12 +13,13 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from refgrid.core.errors import RefgridError
-from refgrid.daemon.arrivals import Arrival, Watch
+from refgrid.core.logs import get_logger
+from refgrid.daemon.arrivals import Arrival, Inbox
 from refgrid.daemon.settings import Export
-from refgrid.daemon.state import Vitals
+from refgrid.daemon.state import DaemonState
 from refgrid.model.scene import SceneOutcome
 
-log = logging.getLogger(__name__)
+log = get_logger(__name__)
 
 _GRACE_SECONDS = 5  # from a request to stop until the process is killed
 
@@ -41,16 +41,16 @@ class Outcome:
     failed: dict[Arrival, str] = field(default_factory=dict)
 
 
-class Reader:
+class Supervisor:
     """Starts the process when there is work, and again after it has died."""
 
-    def __init__(self, url: str, timeout: float, vitals: Vitals) -> None:
+    def __init__(self, url: str, timeout: float, vitals: DaemonState) -> None:
         self._url, self._timeout, self._vitals = url, timeout, vitals
         self._process: subprocess.Popen[bytes] | None = None
         self._cleanup = ExitStack()
 
-    def ingest(self, watch: Watch, files: Sequence[Arrival]) -> Outcome:
-        outcome: Outcome = self._order("ingest", watch, files)
+    def ingest(self, inbox: Inbox, files: Sequence[Arrival]) -> Outcome:
+        outcome: Outcome = self._order("ingest", inbox, files)
         return outcome
 
     def export(self, export: Export) -> bool:

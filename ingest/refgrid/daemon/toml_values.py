@@ -9,12 +9,8 @@ from types import UnionType
 from typing import Any, get_args, get_origin, get_type_hints
 
 from refgrid.core.errors import UsageError
+from refgrid.core.units import age, duration
 
-_SECONDS = {
-    "ms": 0.001, "s": 1, "sec": 1, "second": 1, "m": 60, "min": 60, "minute": 60,
-    "h": 3600, "hr": 3600, "hour": 3600, "d": 86400, "day": 86400,
-}  # fmt: skip
-_TERM = rf"\s*(\d+(?:\.\d*)?|\.\d+)\s*({'|'.join(sorted(_SECONDS, key=len, reverse=True))})s?\s*"
 _LONGEST = 366 * 86400
 _KINDS = {
     bool: "true or false",
@@ -26,7 +22,7 @@ _KINDS = {
 }
 
 
-class Table:
+class TomlTable:
     """`place` says where it is, for messages. A key may be written with - or with _."""
 
     def __init__(self, values: Mapping[str, Any], place: str, keys: Collection[str]) -> None:
@@ -67,24 +63,34 @@ class Table:
         """A duration such as "1h30m". A bare number is seconds."""
         text = str(self._values.get(key, default)).lower()
         text += "s" if text[-1:].isdigit() and not re.search("[a-z]", text) else ""
-        if re.fullmatch(f"(?:{_TERM})+", text):
-            total = sum(float(count) * _SECONDS[unit] for count, unit in re.findall(_TERM, text))
-            if (zero or total) and total <= _LONGEST:
-                return total
+        total = duration(text)
+        if total is not None and (zero or total) and total <= _LONGEST:
+            return total
         raise self.fault(
             key,
             f"cannot be {self._values[key]!r}. Give a time {'' if zero else 'above 0 and '}"
             'of up to a year, such as "30s", "15m" or "1h30m".',
         )
 
-    def tables(self, key: str, keys: Collection[str]) -> list["Table"]:
+    def age(self, key: str) -> float | None:
+        """How old something may grow, in seconds."""
+        if key not in self._values:
+            return None
+        if (seconds := age(str(self._values[key]))) is None:
+            raise self.fault(
+                key,
+                f'cannot be {self._values[key]!r}. Give an age such as "90d", "6mo" or "2y".',
+            )
+        return seconds
+
+    def tables(self, key: str, keys: Collection[str]) -> list["TomlTable"]:
         """The tables written as [[key]]."""
         found = self._values.get(key, [])
         found = [found] if isinstance(found, dict) else found
         if not (isinstance(found, list) and all(isinstance(one, dict) for one in found)):
             raise self.fault(key, f"must be a table. Start each with a line [[{key}]].")
         return [
-            Table(one, f"{self.place}, [[{key}]] {number}", keys)
+            TomlTable(one, f"{self.place}, [[{key}]] {number}", keys)
             for number, one in enumerate(found, 1)
         ]
 

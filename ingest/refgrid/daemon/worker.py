@@ -11,19 +11,24 @@ import sys
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from multiprocessing.connection import Connection
 from typing import Any
 
-from refgrid.core.errors import InputError, NotFoundError, RefgridError, UsageError
-from refgrid.daemon.arrivals import Arrival, Watch
+from refgrid.core.errors import InputError, NoDataError, NotFoundError, RefgridError, UsageError
+from refgrid.core.redact import printable
+from refgrid.daemon.arrivals import Arrival, Inbox
 from refgrid.daemon.settings import Export
 from refgrid.daemon.supervisor import BatchError, Outcome
 from refgrid.database import Database
-from refgrid.model.export_options import NoDataError
-from refgrid.model.scene import IngestReport
-from refgrid.pipeline.failures import explain, printable
-from refgrid.pipeline.ingest import EnoughError, ingest_files
-from refgrid.read.inputs import expand_inputs, is_archive
+from refgrid.model.options import IngestOptions
+from refgrid.pipeline.failures import explain
+from refgrid.pipeline.ingest import StopIngestError, ingest_inputs
+from refgrid.pipeline.request import Feed, Request
+from refgrid.read.files.locations import Location
+from refgrid.read.inputs import NO_MEMBER, NO_SIBLING, expand_inputs
+from refgrid.read.open import OpenInput
+from refgrid.store import daemon_state
 from refgrid.store.server.connection import Server, blames_values
 
 log = logging.getLogger("refgrid.daemon")
@@ -31,7 +36,7 @@ log = logging.getLogger("refgrid.daemon")
 _PR_SET_PDEATHSIG = 1
 
 
-class _Child(logging.Handler):
+class _Worker(logging.Handler):
     def __init__(self, pipe: Connection, url: str) -> None:
         super().__init__()
         self._pipe, self._server = pipe, Server(url)
@@ -47,18 +52,25 @@ class _Child(logging.Handler):
         if record.levelno < logging.ERROR:
             self.send("log", (record.levelno, printable(self.format(record).strip())))
 
-    def ingest(self, watch: Watch, files: Sequence[Arrival]) -> Outcome:
-        database, report = Database(self._server), IngestReport()
-        feeds = [(database.layer(name), band) for name, band in watch.feeds]
-        owners: dict[str, Arrival] = {}
+    def ingest(self, inbox: Inbox, files: Sequence[Arrival]) -> Outcome:
+        database = Database(self._server)
+        feeds = [
+            Feed(database.layer(name), band, since=inbox.kept_since(name))
+            for name, band in inbox.feeds
+        ]
+        owners: dict[Location, Arrival] = {}
+        outdated: set[Location] = set()
         for file in files:
             with self._reading(file):
-                path = file.stamp.path
-                owners |= dict.fromkeys(expand_inputs([path], watch.options), file)
+                found = _inputs_of(file, inbox.options)
+                owners |= dict.fromkeys(found, file)
+                if file.is_product and not inbox.options.replace:
+                    request = Request(feeds, inbox.options)
+                    outdated.update(one for one in found if self._is_outdated(one, request))
         unread = set(owners)
 
         @contextmanager
-        def guard(location: str) -> Iterator[None]:
+        def guard(location: Location) -> Iterator[None]:
             self._progress()
             try:
                 with self._reading(owners[location]):
@@ -66,27 +78,52 @@ class _Child(logging.Handler):
             except UsageError as error:
                 # An expression may suit one file and not the next.
                 raise error if isinstance(error, NotFoundError) else InputError(error) from None
-            if owners[location].has_changed():
+            if inbox.has_changed(owners[location]):
                 raise InputError("it changed while it was read.")
             unread.discard(location)
 
-        ingest_files(self._server, [*owners], feeds, watch.options, report, self._beat, guard)
-        errors = {failure.location: failure.error for failure in report.failures}
-        outcome = Outcome(report.scenes)
+        outcome = Outcome()
+        errors: dict[str, str] = {}
+        for options, wanted in (
+            (inbox.options, [one for one in owners if one not in outdated]),
+            (replace(inbox.options, replace=True), [one for one in owners if one in outdated]),
+        ):
+            if wanted:
+                report = ingest_inputs(self._server, wanted, feeds, options, self._beat, guard)
+                errors |= {failure.location: failure.error for failure in report.failures}
+                outcome.scenes += report.scenes
+        known = {scene.location for scene in outcome.scenes}
+        unread -= {one for one in unread if one.product and one.recorded in known}
         for location, file in owners.items():
-            if error := errors.get(printable(location)):
-                member = printable(location).removeprefix(file.location).lstrip("/")
-                said = f"{member}: {error}" if member and is_archive(file.location) else error
-                outcome.failed.setdefault(file, said)
+            if error := errors.get(str(location)):
+                is_member = not file.is_product and str(location) != file.location
+                member = str(location).removeprefix(file.stamps[0].path) if is_member else ""
+                outcome.failed.setdefault(
+                    file, f"{member.lstrip('/')}: {error}" if member else error
+                )
         unfinished = {owners[location] for location in unread} | set(outcome.failed)
         outcome.taken = [file for file in files if file not in unfinished]
         return outcome
+
+    def _is_outdated(self, product: Location, request: Request) -> bool:
+        """Whether it was counted here with other content, as when its copy stalled half-way."""
+        with self._server.connect() as connection:
+            counted = daemon_state.counted_at(connection, printable(product.name), product.recorded)
+        if not counted or product.product:
+            return False
+        try:
+            with OpenInput(product, request.options) as opened:
+                keys = [key for wanted in request.contents(opened) for key in wanted.keys]
+        except Exception:
+            return False  # the ingest will say why
+        now = {(key.layer.name, key.band.key, key.step): (key.digest, key.time) for key in keys}
+        return any(now.get(scene, content) != content for scene, content in counted)
 
     def export(self, export: Export) -> bool:
         """False if there is nothing to export."""
         database = Database(self._server)
         try:
-            database.export(export.layers, export.out, export.options, progress=self._progress)
+            database.export(export.subjects, export.out, export.options, progress=self._progress)
         except NoDataError as error:
             log.warning("%s is not written: %s", export.out, error)
             return False
@@ -108,7 +145,16 @@ class _Child(logging.Handler):
     def _progress(self, *_: object) -> None:
         self.send("progress")
         if self.stopping:
-            raise EnoughError
+            raise StopIngestError
+
+
+def _inputs_of(file: Arrival, options: IngestOptions) -> list[Location]:
+    found = expand_inputs([file.input], options)
+    # An archive that holds nothing of what was asked for would fail for ever.
+    if found[0].fault in (NO_MEMBER, NO_SIBLING):
+        log.warning("%s is passed over: %s", file.location, found[0].fault)
+        return []
+    return found
 
 
 def main() -> None:
@@ -117,7 +163,7 @@ def main() -> None:
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
     pipe = Connection(int(sys.argv[1]))
     url, level = pipe.recv()
-    child = _Child(pipe, url)
+    child = _Worker(pipe, url)
     signal.signal(signal.SIGTERM, lambda *_: setattr(child, "stopping", True))
     logging.captureWarnings(True)
     logging.getLogger().addHandler(child)

@@ -1,0 +1,104 @@
+import os
+from datetime import UTC, datetime, timedelta
+
+import numpy as np
+import pytest
+import rasterio
+
+import refgrid
+from refgrid.model import export_options
+from tests.support.rasters import north_up, write_raster
+from tests.support.stac import api, free_port, write_item
+from tests.support.world import write_settings
+
+
+def day(age):
+    return f"{datetime.now(UTC) - timedelta(age):%Y%m%d}"
+
+
+def retain(folder, text, layers='["red"]'):
+    path = write_settings(folder, f"[[retain]]\nlayers = {layers}\n{text}", layers='["red"]')
+    return refgrid.Daemon(path)
+
+
+def test_old_scenes_are_compacted_then_dropped_and_stay_out(db, red, tmp_path, monkeypatch):
+    def arrive(age, value):
+        path = tmp_path / "in" / f"s{value}_{day(age)}.tif"
+        return write_raster(path, np.full((1, 1), value, "f4"), north_up(10, 52, 1))
+
+    export = '[[export]]\nlayers = ["red"]\nout = "recent.tif"\nfrom = "-30d"'
+    daemon = retain(tmp_path, f'compact_after = "90d"\ndrop_after = "2y"\n{export}')
+    files = [arrive(*one) for one in ((800, 1), (400, 2), (400, 4), (20, 6), (3, 8))]
+    report = daemon.run_once()
+    assert (report.added, report.compacted, report.dropped, red()) == (4, 2, 0, (4, 5))
+
+    def exported():
+        with rasterio.open(tmp_path / "recent.tif") as file:
+            return np.nanmax(file.read(1))
+
+    assert exported() == 7 and not daemon.run_once().exports
+
+    class Later(datetime):
+        @classmethod
+        def now(cls, zone):
+            return datetime.now(zone) + timedelta(15)
+
+    monkeypatch.setattr(export_options, "datetime", Later)
+    assert daemon.run_once().exports and exported() == 8
+
+    daemon = retain(tmp_path, 'drop_after = "365d"')
+    assert (daemon.run_once().dropped, red()) == (2, (2, 7))
+    os.utime(files[1], (1, 1))
+    report = daemon.run_once()
+    assert (report.added, report.dropped, report.failures, red()) == (0, 0, [], (2, 7))
+    assert db.check()[0].ok
+
+
+def test_an_export_of_an_expression_or_anomaly_follows_its_layers(db, red, tmp_path):
+    text = """
+        [[export]]
+        layers = ["twice=2 * red"]
+        out = "anomaly.tif"
+        from = "2024"
+        baseline = [2023, "2023-12"]
+    """
+    daemon = refgrid.Daemon(write_settings(tmp_path, text, layers='["red"]'))
+    for arrivals, expected in (({2023: 1, 2024: 4}, 6), ({2025: 8}, 10)):
+        for year, value in arrivals.items():
+            path = tmp_path / "in" / f"s_{year}0601.tif"
+            write_raster(path, np.full((1, 1), value, "f4"), north_up(10, 52, 1))
+        assert daemon.run_once().exports
+        with rasterio.open(tmp_path / "anomaly.tif") as file:
+            assert np.nanmax(file.read(1)) == expected
+
+
+def test_a_search_leaves_out_what_would_be_dropped(db, red, web, tmp_path):
+    port = free_port()
+    (tmp_path / "refgrid.toml").write_text(f"""
+        [[stac]]
+        url = "http://127.0.0.1:{port}"
+        collection = "sentinel-2-l2a"
+        from = 2020-01-01
+        layers = ["red"]
+        [[retain]]
+        layers = ["red"]
+        drop_after = "4w"
+    """)
+    with api([write_item(tmp_path, day(age), base=f"{web}/ranges") for age in (40, 5)], port):
+        report = refgrid.Daemon(tmp_path / "refgrid.toml").run_once()
+    assert (report.added, report.dropped, report.errors) == (1, 0, [])
+    assert [f"{scene.time:%Y%m%d}" for scene in db.scenes()] == [day(5)]
+
+
+@pytest.mark.parametrize("text", ["", 'drop_after = "6m"', "drop_after = 30", 'drop_after = "-3d"'])
+def test_an_age_that_could_be_misread_is_refused(tmp_path, text):
+    with pytest.raises(refgrid.UsageError, match=r"\[\[retain\]\] 1: drop.after"):
+        retain(tmp_path, text)
+
+
+def test_layers_that_cannot_be_retained_so(db, red, tmp_path):
+    db.create_layer("flat", "g")
+    with pytest.raises(refgrid.UsageError, match="could never be dropped"):
+        retain(tmp_path, 'compact_after = "1y"\ndrop_after = "2y"', '["flat"]').run_once()
+    with pytest.raises(refgrid.NotFoundError, match="names 'rde'"):
+        retain(tmp_path, 'drop_after = "2y"', '["rde"]').run_once()
