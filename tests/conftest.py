@@ -1,23 +1,24 @@
 import io
 import json
 import os
-import secrets
+import sys
 import tempfile
 from collections import namedtuple
-from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
 import psycopg
 import pytest
-from psycopg.conninfo import conninfo_to_dict, make_conninfo
+from psycopg.conninfo import conninfo_to_dict
 
 import refgrid.database
 from refgrid.cli.main import run
 from refgrid.store.server.cluster import Cluster
+from tests.support.databases import new_database
 
 pytest_plugins = [
-    f"tests.fixtures.{name}" for name in ("exports", "gcps", "roles", "servers", "terrain")
+    f"tests.fixtures.{name}"
+    for name in ("ci", "exports", "gcps", "roles", "servers", "stac", "terrain")
 ]
 
 ROOT = Path(__file__).parent.parent
@@ -28,7 +29,7 @@ def data():
     """The folder of real sample files."""
     folder = Path(os.environ.get("REFGRID_TEST_DATA", ROOT.parent / "shared" / "data"))
     if not folder.is_dir():
-        pytest.skip("no sample files: set REFGRID_TEST_DATA to their folder")
+        pytest.skip("there are no sample files: set REFGRID_TEST_DATA to their folder")
     return folder.resolve()
 
 
@@ -47,9 +48,10 @@ class Outcome:
 def cli(capsys, monkeypatch):
     """Run a command line in this process, and assert its exit code."""
 
-    def call(*arguments, code=0, stdin=""):
+    def call(*arguments, code=0, stdin="", terminal=False):
         capsys.readouterr()
         monkeypatch.setattr("sys.stdin", io.StringIO(stdin))
+        sys.stdin.isatty = lambda: terminal
         outcome = Outcome(run([str(argument) for argument in arguments]), *capsys.readouterr())
         assert outcome.code == code, outcome.err
         assert "unexpected " not in outcome.err, outcome.err
@@ -69,13 +71,16 @@ def _docker_answers():
 
 @pytest.fixture(scope="session")
 def server_url():
-    """A PostGIS server: REFGRID_TEST_DB, else a container, else a throwaway private cluster."""
+    """A PostGIS server: REFGRID_TEST_DB, else a container, else a throwaway private cluster.
+
+    REFGRID_PG_BIN chooses the cluster, and its version.
+    """
     if url := os.environ.get("REFGRID_TEST_DB"):
         yield url
-    elif _docker_answers():
+    elif not os.environ.get("REFGRID_PG_BIN") and _docker_answers():
         from testcontainers.postgres import PostgresContainer
 
-        with PostgresContainer("postgis/postgis:15-3.4", driver=None) as container:
+        with PostgresContainer("postgis/postgis:18-3.6", driver=None) as container:
             yield container.get_connection_url()
     else:
         with tempfile.TemporaryDirectory(prefix="refgrid-test-") as home:
@@ -91,21 +96,9 @@ def server_url():
                 cluster.stop()
 
 
-@contextmanager
-def _new_database(server_url, template="template0"):
-    name = f"refgrid_test_{secrets.token_hex(6)}"
-    with psycopg.connect(server_url, autocommit=True) as connection:
-        connection.execute(f"CREATE DATABASE {name} TEMPLATE {template} STRATEGY file_copy")
-    try:
-        yield make_conninfo(server_url, dbname=name)
-    finally:
-        with psycopg.connect(server_url, autocommit=True) as connection:
-            connection.execute(f"DROP DATABASE {name} WITH (FORCE)")
-
-
 @pytest.fixture(scope="session")
 def _template(server_url):
-    with _new_database(server_url) as url:
+    with new_database(server_url) as url:
         refgrid.database.connect(url)
         yield conninfo_to_dict(url)["dbname"]
 
@@ -113,14 +106,14 @@ def _template(server_url):
 @pytest.fixture
 def empty_url(server_url):
     """A database with nothing in it, not even PostGIS."""
-    with _new_database(server_url) as url:
+    with new_database(server_url) as url:
         yield url
 
 
 @pytest.fixture
 def db(server_url, _template, monkeypatch):
     """A fresh refgrid database, which commands use too."""
-    with _new_database(server_url, _template) as url:
+    with new_database(server_url, _template) as url:
         monkeypatch.setenv("REFGRID_DB", url)
         yield refgrid.database.connect(url)
 

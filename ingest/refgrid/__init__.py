@@ -20,21 +20,23 @@ if TYPE_CHECKING:
         DatabaseError,
         DatabaseUnavailableError,
         InputError,
+        NoDataError,
         NotFoundError,
         RefgridError,
+        SchedulerError,
         UsageError,
     )
     from refgrid.daemon.run import Daemon
     from refgrid.daemon.scan_pass import PassReport
     from refgrid.database import Database, connect, upgrade
     from refgrid.demo.run import DemoReport
-    from refgrid.model.export_options import ExportOptions, ExportReport, NoDataError
+    from refgrid.model.audit import SceneAudit
+    from refgrid.model.export_options import ExportOptions, ExportReport
     from refgrid.model.grid import Grid
     from refgrid.model.layer import Layer, LegendEntry
     from refgrid.model.options import IngestOptions, PlacementOptions
     from refgrid.model.scene import CheckReport, Failure, IngestReport, Scene, SceneOutcome
-    from refgrid.model.series import SeriesStep
-    from refgrid.pipeline.failures import SchedulerError
+    from refgrid.model.series import SceneStep, SeriesStep
     from refgrid.store.ledger.compact import CompactReport
     from refgrid.store.server.cluster import Cluster
     from refgrid.store.status import Status
@@ -69,7 +71,9 @@ __all__ = [
     "RationalInverse",
     "RefgridError",
     "Scene",
+    "SceneAudit",
     "SceneOutcome",
+    "SceneStep",
     "SchedulerError",
     "SeriesStep",
     "Status",
@@ -85,7 +89,6 @@ __all__ = [
 
 # Each name is imported on first use, so that the command line starts quickly.
 _HOMES = {
-    "model.series": ("SeriesStep",),
     "daemon.scan_pass": ("PassReport",),
     "daemon.run": ("Daemon",),
     "database": ("Database", "connect", "upgrade"),
@@ -95,18 +98,21 @@ _HOMES = {
         "DatabaseUnavailableError",
         "InputError",
         "NotFoundError",
+        "NoDataError",
         "RefgridError",
+        "SchedulerError",
         "UsageError",
     ),
-    "model.export_options": ("ExportOptions", "ExportReport", "NoDataError"),
+    "model.audit": ("SceneAudit",),
+    "model.export_options": ("ExportOptions", "ExportReport"),
     "tools.ortho": ("ortho",),
     "tools.overlay": ("overlay",),
     "tools.locate": ("Locator", "fit"),
     "model.grid": ("Grid",),
     "tools.inspect": ("inspect_file",),
     "model.layer": ("Layer", "LegendEntry"),
+    "model.series": ("SceneStep", "SeriesStep"),
     "model.options": ("IngestOptions", "PlacementOptions"),
-    "pipeline.failures": ("SchedulerError",),
     "adjust.models.rational_inverse": ("RationalInverse", "fit_rational_inverse"),
     "model.scene": ("CheckReport", "Failure", "IngestReport", "Scene", "SceneOutcome"),
     "store.server.cluster": ("Cluster",),

@@ -1,27 +1,39 @@
 """The way in: `connect` returns a `Database`, and every command is one of its methods."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import replace
+from datetime import date, datetime
+from numbers import Integral
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
-from refgrid.api.analysis import Analysis
-from refgrid.api.exports import Exports
-from refgrid.api.operations import Operations
-from refgrid.core.errors import UsageError
+from refgrid.core.arguments import with_keywords
+from refgrid.core.errors import NoDataError, NotFoundError, UsageError
 from refgrid.core.progress import Progress, no_progress
 from refgrid.core.redact import redact
+from refgrid.model.export_formats import require_png
+from refgrid.model.export_options import ExportOptions, ExportReport, as_list, day_range
 from refgrid.model.options import IngestOptions
 from refgrid.model.scene import CheckReport, IngestReport, Scene
+from refgrid.model.series import SceneStep, SeriesStep
 from refgrid.store.server.connection import Server
 from refgrid.store.server.schema import ensure_schema
 
 if TYPE_CHECKING:
+    import geopandas
+    import xarray
+    from geopandas import GeoDataFrame, GeoSeries
     from pyproj import CRS
+    from shapely import Geometry
 
     from refgrid.demo.run import DemoReport
+    from refgrid.export.plan import Plan
+    from refgrid.model.audit import SceneAudit
     from refgrid.model.grid import Grid
     from refgrid.model.layer import Layer, LegendEntry
+    from refgrid.store.ledger.compact import CompactReport
+    from refgrid.store.status import Status
 
 # A name, "NAME=BAND", several of those, or a mapping from names to bands.
 LayerBands = str | Iterable[str] | Mapping[str, str | int]
@@ -44,8 +56,11 @@ def upgrade(url: str | None = None) -> tuple[str | None, str]:
     return schema.upgrade(Server(url))
 
 
-class Database(Exports, Analysis, Operations):
+class Database:
     """A refgrid database. It holds no connection between calls, so threads may share it."""
+
+    def __init__(self, server: Server) -> None:
+        self._server = server
 
     def __repr__(self) -> str:
         return f"<refgrid.Database {redact(self.url)}>"
@@ -96,11 +111,22 @@ class Database(Exports, Analysis, Operations):
         categorical: bool = False,
         period: str = "all",
         weight: str = "pixel",
+        solar_day: bool = False,
+        once_per_pass: bool = False,
     ) -> "Layer":
-        """Make a layer. `period` is all, year, month or day; `weight` is pixel or area."""
+        """Make a layer.
+
+        Args:
+            period: all, year, season, quarter, month, 16day, dekad, 8day, week or day.
+            weight: pixel or area.
+            solar_day: Date scenes by local solar time, not by UTC.
+            once_per_pass: Count once the ground that several scenes of one pass cover.
+        """
         from refgrid.store import catalog
 
-        return catalog.create_layer(self._server, name, grid, categorical, period, weight)
+        return catalog.create_layer(
+            self._server, name, grid, categorical, period, weight, solar_day, once_per_pass
+        )
 
     def layer(self, name: str) -> "Layer":
         from refgrid.store import lookup
@@ -121,54 +147,97 @@ class Database(Exports, Analysis, Operations):
         with self._server.connect() as connection:
             return lookup.legend(connection, lookup.layer(connection, layer).name)
 
+    def rename_layer(self, old: str, new: str) -> "Layer":
+        """Rename a layer with its table, views and indexes. Views of your own follow it."""
+        from refgrid.store.rename import rename_layer
+
+        return rename_layer(self._server, old, new)
+
     def drop_layer(self, name: str) -> None:
         """Drop a layer with its cells, views, scenes and ledger."""
         from refgrid.store import catalog
 
         catalog.drop_layer(self._server, name)
 
+    def rewrite_layer(self, name: str, *, progress: Progress = no_progress) -> bool:
+        """Move the cells of a layer made under schema 0001 into partitions. False if not needed."""
+        from refgrid.store.rewrite import rewrite
+
+        return rewrite(self._server, self.layer(name), progress)
+
     def ingest(
         self,
-        files: str | Path | Iterable[str | Path],
+        files: object = (),
         layers: LayerBands | None = None,
         options: IngestOptions | None = None,
         *,
         progress: Progress = no_progress,
         **more_options: Any,
     ) -> IngestReport:
-        """Put files into layers; with no layers, make a fitting grid and layers first.
+        """Put images into layers. One that fails does not keep the others out.
 
-        Options come as an `IngestOptions`, or as keywords with the names of its fields. A file that
-        fails is listed in the report's `failures`, and does not keep the others out.
+        Args:
+            files: A path, folder, glob, archive or URL; a pystac Item; an xarray object with
+                coordinates; or several of these.
+            layers: A name, "NAME=BAND", several of those, or a mapping from names to bands. With
+                none, a fitting grid and layers are made; so are missing layers for products.
+            options: How to read and place them. Its fields may be given as keywords too.
+            progress: Called with a label, the work done and the whole.
+
+        Returns:
+            What became of each scene, and the `failures`.
         """
         from refgrid.core.crs import parse_map_crs
-        from refgrid.pipeline.ingest import ingest_files
-        from refgrid.read.inputs import expand_inputs
+        from refgrid.pipeline.ingest import ingest_inputs
+        from refgrid.pipeline.request import Feed
+        from refgrid.read.inputs import expand_inputs, named_inputs
 
-        options = replace(options or IngestOptions(), **more_options)
+        options = with_keywords(IngestOptions, options, more_options)
         if options.crs is not None and options.crs != "local":
             parse_map_crs(options.crs)
-        feeds = [(self.layer(name), band) for name, band in layer_bands(layers or ())]
-        locations = expand_inputs([files] if isinstance(files, str | Path) else files, options)
-        report = IngestReport()
-        if feeds:
-            ingest_files(self._server, locations, feeds, options, report, progress)
-            return report
-
-        from refgrid.pipeline import auto_layers as automatic
-
+        asked, missing = layer_bands(layers or ()), None
+        locations = expand_inputs(named_inputs(files), options)
         try:
-            locations, feeds = automatic.make_layers(self._server, locations, options, report)
-            ingest_files(self._server, locations, feeds, options, report, progress)
-        finally:
-            automatic.unmake(self._server, report)
-        return report
+            feeds = [Feed(self.layer(name), band) for name, band in asked]
+        except NotFoundError as error:
+            feeds, missing = [], error
+        if options.stac:
+            from refgrid.pipeline.stac_search import ingest_search
 
-    def scenes(self, layer: str | None = None) -> list[Scene]:
-        """The counted scenes, of one layer or of all, oldest id first."""
+            if locations or not feeds:
+                raise missing or UsageError(
+                    "--stac searches within the grids of layers. Name those with --layer, and "
+                    "ingest any files in a call of their own."
+                )
+            return ingest_search(self._server, feeds, options, progress)
+        if feeds:
+            return ingest_inputs(self._server, locations, feeds, options, progress)
+
+        from refgrid.pipeline.auto_layers import are_bands_of_product, ingest_into_new_layers
+
+        if missing and not are_bands_of_product(asked, locations, options):
+            raise missing
+        return ingest_into_new_layers(self._server, locations, asked, options, progress)
+
+    def scenes(
+        self,
+        layer: str | None = None,
+        *,
+        since: str | date | None = None,
+        until: str | date | None = None,
+        name: str | None = None,
+    ) -> list[Scene]:
+        """The counted scenes, of one layer or of all, oldest id first.
+
+        Args:
+            since, until: The first and last day, month ("2024-05") or year: in UTC, or solar days
+                in a layer that is kept by those. With either, scenes with no time are left out.
+            name: A pattern for the scene's name, such as "LC08_*".
+        """
         from refgrid.store import catalog
 
-        return catalog.scenes(self._server, layer)
+        days = None if since is None and until is None else day_range(since, until)
+        return catalog.scenes(self._server, layer, days=days, name=name)
 
     def scene(self, id: int) -> Scene:
         from refgrid.store import catalog
@@ -179,10 +248,19 @@ class Database(Exports, Analysis, Operations):
         raise scenes.no_such_scenes([id])
 
     def remove_scenes(self, ids: Iterable[int]) -> None:
-        """Take scenes out, all or none. Every column is then as if they had never been there."""
+        """Take scenes out, all or none. Every column is then as if they had never been there.
+
+        Scenes that were compacted together can only go together.
+        """
         from refgrid.store.ledger import scenes
 
-        scenes.remove(self._server, set(ids))
+        numbers = list(ids) if isinstance(ids, Iterable) and not isinstance(ids, str) else [None]
+        if not all(isinstance(n, Integral) and not isinstance(n, bool) for n in numbers):
+            raise UsageError(
+                "remove_scenes takes the ids of scenes, such as [17, 18] or "
+                "[scene.id for scene in scenes]."
+            )
+        scenes.remove(self._server, {int(number) for number in numbers})
 
     def check(
         self, layer: str | None = None, *, repair: bool = False, progress: Progress = no_progress
@@ -202,22 +280,278 @@ class Database(Exports, Analysis, Operations):
             reports.append(report)
         return reports
 
+    def series(
+        self, layer: str, x: float, y: float, crs: "str | int | CRS" = 4326
+    ) -> list[SeriesStep]:
+        """The periods of the cell at a point, oldest first. Empty where nothing was seen.
+
+        `x` and `y` are in `crs`: by default longitude, then latitude.
+        """
+        from refgrid.store import lookup, queries
+
+        with self._server.connect() as connection:
+            found = lookup.layer(connection, layer)
+            position = _series_position(found, x, y, crs)
+            if found.grid.address(*position) is None:
+                return []
+            return queries.series(connection, found, *position)
+
+    def scene_series(
+        self, layer: str, x: float, y: float, crs: "str | int | CRS" = 4326
+    ) -> list[SceneStep]:
+        """As `series`, for each scene. Compacted ones are left out, with a warning."""
+        from refgrid.store import lookup, queries
+
+        with self._server.connect() as connection:
+            found = lookup.layer(connection, layer)
+            cell = found.grid.address(*_series_position(found, x, y, crs))
+            return queries.scene_series(connection, found, *cell) if cell else []
+
+    def zonal(
+        self,
+        layer: str,
+        zones: "str | Path | GeoDataFrame | GeoSeries | Geometry",
+        out: str | Path | None = None,
+        *,
+        since: str | date | None = None,
+        until: str | date | None = None,
+        crs: str | int | None = None,
+        table: str | None = None,
+        by: str | None = None,
+        columns: str | Sequence[str] = (),
+        progress: Progress = no_progress,
+    ) -> "GeoDataFrame":
+        """The zones with their `mean`, `area`, `seen` and `total`; written to `out` if given.
+
+        For a categorical layer there is a row for each class in each zone, with `class`,
+        `class_name`, `area` and `share`. Rows keep their zone's index.
+
+        Args:
+            zones: A vector file, or polygons and points. A bare shape is in longitude and latitude.
+            out: A .csv, .gpkg, .geojson or .parquet.
+            since, until: The first and last day, month ("2024-05") or year.
+            crs: The zones' CRS, if theirs is missing or wrong.
+            table: The one to read, where the file has several.
+            by: "period" gives each zone a row for each period, and the column `period`.
+            columns: Percentiles to add, such as "median" and "p90".
+            progress: Called with a label, the zones done, and their total.
+        """
+        from refgrid.core.atomic import require_not_input
+        from refgrid.export import zonal
+        from refgrid.read.zones import load_zones
+
+        if by not in (None, "period"):
+            raise UsageError(f"zones cannot be split by {by!r}. Write --by period.")
+        if out is not None:
+            zonal.require_format(out)
+            require_not_input(out, zones if isinstance(zones, str | Path) else None)
+        frame = load_zones(zones, crs, table)
+        days = None if since is None and until is None else day_range(since, until)
+        found = zonal.zonal_table(
+            self._server, layer, frame, days, by == "period", as_list(columns), progress
+        )
+        if out is not None:
+            zonal.write_table(found, out)
+        return found
+
+    def create_view(self, layer: str, to: "str | int | CRS") -> str:
+        """Add a view of a layer in the CRS `to`, with an index for windows. Returns its name."""
+        from refgrid.store import views
+
+        return views.create(self._server, layer, _map_crs(to))
+
+    def drop_view(self, layer: str, to: "str | int | CRS") -> str:
+        """Drop the view that `create_view` made in the CRS `to`. Returns its name."""
+        from refgrid.store import views
+
+        return views.drop(self._server, layer, _map_crs(to))
+
+    def style(
+        self, layer: str, out: str | Path | None = None, *, to: "str | int | CRS | None" = None
+    ) -> list[str]:
+        """Store a QGIS style in the database, or write it to `out`. Returns the views styled.
+
+        `out` is a .qml style or a .qgs project. `to` picks the layer's view in that CRS.
+        """
+        from refgrid.export.formats import qgis
+
+        if out is not None:
+            return [qgis.write_style(self._server, layer, out, _map_crs(to) if to else None)]
+        if to:
+            raise UsageError("--to is for a project. Name a .qgs file, or leave --to out.")
+        return qgis.save_style(self._server, layer)
+
+    def grant(self, role: str, *, write: bool = False) -> None:
+        """Let an existing role read all layers, present and future; with `write`, ingest too."""
+        from refgrid.store.server import roles
+
+        roles.grant(self._server, role, write)
+
+    def export(
+        self,
+        layers: str | Sequence[str],
+        out: str | Path,
+        options: ExportOptions | None = None,
+        *,
+        progress: Progress = no_progress,
+        **more_options: Any,
+    ) -> ExportReport:
+        """Write the named layers to `out`, whole or not at all. Its extension picks the format.
+
+        A layer may be "NAME=EXPRESSION", over the means of layers on one grid.
+        Options come as an `ExportOptions`, or as keywords with the names of its fields. `progress`
+        is called with a label, the blocks done, and their total.
+        """
+        from refgrid.export.dispatch import export
+
+        options = replace(options or ExportOptions(), **more_options)
+        return export(self._server, as_list(layers), Path(out), options, progress)
+
+    def to_xarray(self, layers: str | Sequence[str], **options: Any) -> "xarray.Dataset":
+        """What an export to .nc would hold, in memory. It takes the options of `export`."""
+        from refgrid.export.formats.netcdf import to_xarray
+
+        with self._plan(layers, "netcdf", options) as plan:
+            return to_xarray(plan)
+
+    def to_geodataframe(
+        self, layers: str | Sequence[str], **options: Any
+    ) -> "geopandas.GeoDataFrame":
+        """What an export to .parquet would hold, in memory. It takes the options of `export`."""
+        from refgrid.export.formats.table import to_geodataframe
+
+        with self._plan(layers, "geoparquet", options) as plan:
+            return to_geodataframe(plan)
+
+    def _plan(
+        self, layers: str | Sequence[str], kind: str, options: dict[str, Any]
+    ) -> "AbstractContextManager[Plan]":
+        from refgrid.export.plan import open_plan
+        from refgrid.model.export_formats import FORMATS
+
+        names, given = as_list(layers), ExportOptions(**options)
+        return open_plan(self._server, names, FORMATS[kind], given, no_progress)
+
+    def audit(
+        self, layer: str, *, plot: str | Path | None = None, progress: Progress = no_progress
+    ) -> "list[SceneAudit]":
+        """How each scene differs from those near it in time, the most suspect first.
+
+        Those with a `fault` look wrong. `plot` is a PNG in which to draw them all.
+        """
+        from refgrid.export.audit.run import audit
+
+        return audit(self._server, layer, Path(plot) if plot else None, progress)
+
+    def plot_series(
+        self,
+        layers: str | Sequence[str],
+        out: str | Path,
+        x: float,
+        y: float,
+        crs: str | int = 4326,
+        *,
+        since: str | date | None = None,
+        until: str | date | None = None,
+        title: str | None = None,
+    ) -> dict[str, list[SeriesStep]]:
+        """Plot the periods of the cell at a point to the PNG `out`, and return them by layer.
+
+        The point is as for `series`. `since` and `until` are the first and last day, month or year.
+        """
+        from refgrid.export.maps.series_plot import plot_series
+        from refgrid.store import lookup
+
+        first, last = day_range(since, until)
+        require_png(out)
+        with self._server.connect() as connection:
+            found = [lookup.layer(connection, name) for name in as_list(layers)]
+        series = []
+        for layer in found:
+            if layer.period == "all":
+                raise UsageError(
+                    f"{layer.name} has no periods to plot. Ingest into a layer made with --period."
+                )
+            steps = self.series(layer.name, x, y, crs)
+            steps = [s for s in steps if s.period and layer.period_of(first) <= s.period <= last]
+            if not steps:
+                raise NoDataError(
+                    f"{layer.name} holds no data at {x:g} {y:g}"
+                    f"{' in those dates' if since or until else ''}. "
+                    "Give longitude before latitude, or name the point's CRS with --crs."
+                )
+            series.append((layer, steps))
+        plot_series(series, Path(out), title, x, y, crs)
+        return {layer.name: steps for layer, steps in series}
+
+    def status(self) -> "Status":
+        """The layers and their sizes, the last scenes, and the daemon's failures."""
+        from refgrid.store.status import status
+
+        return status(self._server)
+
+    def compact(
+        self, layer: str, before: str | date | datetime, *, progress: Progress = no_progress
+    ) -> "CompactReport":
+        """Merge the ledger entries of a layer's scenes taken `before` a time, to save space.
+
+        They stay listed and counted, but can no longer be removed or replaced. A scene with no
+        time goes by when it was ingested.
+        """
+        from refgrid.read.acquisition_time import parse_time
+        from refgrid.store import lookup
+        from refgrid.store.ledger import compact
+
+        time = parse_time(before, "--before")
+        with self._server.connect() as connection:
+            found = lookup.layer(connection, layer)
+        return compact.compact(self._server, found, time, progress)
+
     def demo(
         self, out: str | Path = "refgrid-demo", *, progress: Progress = no_progress
     ) -> "DemoReport":
         """Run the whole job on simulated scenes, in layers named demo_*. Maps go to `out`."""
         from refgrid.demo.run import run_demo
 
-        return run_demo(self._server, Path(out), progress)
+        return run_demo(self, Path(out), progress)
 
 
 def layer_bands(layers: LayerBands) -> list[tuple[str, str]]:
+    """Each layer's name and band. The band is "" where none is named."""
+    items = (
+        list(layers) if isinstance(layers, Iterable) and not isinstance(layers, str) else [layers]
+    )
+    if wrong := [item for item in items if not isinstance(item, str)]:
+        raise UsageError(
+            f"a layer is given by its name, not as {type(wrong[0]).__name__}. Write layers as "
+            '"red", ["red=3", "nir=4"] or {"red": 3}.'
+        )
     if isinstance(layers, Mapping):
-        return [(name, str(band)) for name, band in layers.items()]
+        return [(name, "" if band is None else str(band)) for name, band in layers.items()]
     pairs = []
-    for item in [layers] if isinstance(layers, str) else layers:
+    for item in items:
         name, equals, band = (part.strip() for part in item.partition("="))
         if equals and not band:
             raise UsageError(f"--layer {item!r} names no band. Write it as --layer {name}=1.")
-        pairs.append((name, band or "1"))
+        pairs.append((name, band))
     return pairs
+
+
+def _series_position(
+    layer: "Layer", x: float, y: float, crs: "str | int | CRS"
+) -> tuple[float, float]:
+    """A point in the CRS of a layer of values."""
+    from refgrid.core.crs import parse_crs, transformer
+
+    if layer.categorical:
+        raise UsageError(
+            f"layer {layer.name} holds classes, which have no mean. Read refgrid.{layer.view}, or "
+            "give the point to `refgrid zonal --by period`."
+        )
+    return transformer(parse_crs(crs), layer.grid.crs).transform(x, y)
+
+
+def _map_crs(to: "str | int | CRS") -> "CRS":
+    from refgrid.core.crs import horizontal, parse_map_crs
+
+    return horizontal(parse_map_crs(to, "--to"))

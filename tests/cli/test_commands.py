@@ -1,5 +1,6 @@
 """The commands round an ingest, as a newcomer uses them."""
 
+import importlib.metadata
 import subprocess
 import sys
 
@@ -134,3 +135,7 @@ def test_help_and_a_plain_ingest_import_only_what_they_need(db, tmp_path):
 def test_every_public_name_resolves():
     assert "connect" in refgrid.__all__
     assert all(getattr(refgrid, name).__doc__ for name in refgrid.__all__)
+
+
+def test_the_version(cli):
+    assert cli("--version").out == f"refgrid {importlib.metadata.version('refgrid')}\n"

@@ -1,54 +1,24 @@
 import re
-from pathlib import Path
 
 import numpy as np
-import psycopg
-from shapely import box
 
-from tests.support.layers import ewkt, ingest
-
-COOKBOOK = Path(__file__).parents[2] / "docs" / "how-to" / "cookbook.md"
-WEST, SOUTH = 4_902_000, 3_198_000
+from tests.support.manual import DOCS, run_shell
+from tests.support.rasters import north_up, write_raster
 
 
-def make_valley(db, sql, folder):
-    db.create_grid("valley", (WEST, SOUTH, WEST + 10_000, SOUTH + 10_000), "1km", 3035)
-    db.create_layer("cover", "valley", categorical=True, period="year")
-    db.create_layer("ndvi", "valley", period="month")
-    before = np.tile(np.repeat(np.uint8([1, 2]), 5), (10, 1))
-    after = before.copy()
-    after[:4, 4] = 3
-    ingest(db, folder, "cover", before, "2018-06-01")
-    ingest(db, folder, "cover", after, "2024-06-01")
-    for day, cover, by_class in (
-        ("2023-07-15", before, (0.8, 0.6)),
-        ("2024-06-15", after, (0.7, 0.5, 0.1)),
-        ("2024-07-15", after, (0.8, 0.7, 0.1)),
-        ("2024-08-15", after, (0.7, 0.3, 0.1)),
-    ):
-        values = np.take(by_class, cover - 1)
-        if day == "2024-07-15":
-            values[8:] = np.nan
-        ingest(db, folder, "ndvi", values, day)
-    for row in enumerate(("Forest", "Crops", "Town"), 1):
-        sql("INSERT INTO refgrid.legend VALUES ('cover', %s, %s)", *row)
-    sql("CREATE TABLE districts (name text, geom geometry)")
-    for name, south in (("North", SOUTH + 5000), ("South", SOUTH)):
-        half = box(WEST, south, WEST + 10_000, south + 5000)
-        sql("INSERT INTO districts VALUES (%s, %s)", name, ewkt(half, 3035))
-
-
-def test_every_recipe_gives_the_table_under_it(db, sql, tmp_path):
-    make_valley(db, sql, tmp_path)
-    text = COOKBOOK.read_text(encoding="utf-8")
-    recipes = re.findall(r"```sql\n(.*?)```\n\n((?:\|[^\n]*\n)+)", text, re.DOTALL)
-    assert len(recipes) == text.count("```sql") >= 10
-    with psycopg.connect(db.url) as connection:
-        for query, table in recipes:
-            header, _, *rows = (line.strip("| ").split(" | ") for line in table.splitlines())
-            cursor = connection.execute(query)
-            while cursor.nextset():
-                pass
-            assert [column.name for column in cursor.description] == header
-            found = [[str(value).removesuffix(".0") for value in row] for row in cursor]
-            assert found == rows, query
+def test_what_turned_into_what_invents_no_change(db, sql, cli, tmp_path, monkeypatch):
+    """Cells mix four classes, so a loss of 42 often makes a bystander the dominant class."""
+    monkeypatch.chdir(tmp_path)
+    random = np.random.default_rng(0)
+    before = random.choice(np.uint8([42, 71, 52, 11, 0]), (200, 200), p=[0.3, 0.15, 0.3, 0.2, 0.05])
+    after = np.where((before == 42) & (random.random(before.shape) < 0.5), np.uint8(71), before)
+    after[:, :15] = 0
+    for name, values in (("2018.tif", before), ("2024.tif", after)):
+        write_raster(name, values, north_up(1e6, 2e6, 30), "EPSG:5070", nodata=0)
+    db.create_grid("jacksboro", (0.999e6, 1.993e6, 1.007e6, 2.001e6), 250, 5070)
+    page = (DOCS / "how-to" / "cookbook.md").read_text()
+    recipe = page.partition("## What turned into what?")[2]
+    run_shell(re.search(r"(    refgrid .*\n)+", recipe)[0], cli, monkeypatch)
+    found = sql(re.search(r"```sql\n(.*?)```", recipe, re.DOTALL)[1])
+    km2 = np.sum((before == 42) & (after == 71)) * 30**2 / 1e6
+    assert [tuple(map(float, row)) for row in found] == [(42, 71, round(km2, 1))]

@@ -1,27 +1,61 @@
-"""The manual's links lead somewhere, and its Python runs."""
+"""The manual's links lead somewhere, its commands parse, and its Python runs."""
 
 import re
-from pathlib import Path
+import shlex
 
 import numpy as np
+import typer
 
 import refgrid
+from refgrid.cli.main import build_app
+from tests.support.manual import DOCS, PAGES, ROOT, command_lines
 from tests.support.rasters import north_up, write_raster
 
-ROOT = Path(__file__).parents[2]
+
+def prose(page):
+    return re.sub(r"```.*?```", "", page.read_text(encoding="utf-8"), flags=re.DOTALL)
 
 
-def test_every_link_has_a_target_and_the_readme_lists_every_page():
-    pages = sorted((ROOT / "docs").rglob("*.md"))
-    for page in [ROOT / "README.md", *pages]:
-        for target in re.findall(r"\]\((?!\w+:|#)([^)#]+)", page.read_text()):
-            assert (page.parent / target).exists(), f"{page.name} links to {target}"
-    readme = (ROOT / "README.md").read_text()
-    assert [page.name for page in pages if str(page.relative_to(ROOT)) not in readme] == []
+def anchors(page):
+    """The anchors that GitHub gives a page's headings."""
+    headings = re.findall(r"^#+ (.*)", prose(page), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+def test_every_link_leads_to_a_file_and_a_heading():
+    for page in PAGES:
+        for path, anchor in re.findall(r"\]\((?!\w+:)([^)#]*)#?([^)]*)\)", prose(page)):
+            target = page.parent / path if path else page
+            assert target.exists(), f"{page.name} links to {path}"
+            assert not anchor or anchor in anchors(target), f"{page.name} links to {path}#{anchor}"
+
+
+def test_the_readme_lists_every_page():
+    readme = prose(ROOT / "README.md")
+    paths = [page.relative_to(ROOT).as_posix() for page in DOCS.rglob("*.md")]
+    assert [path for path in paths if path not in readme] == []
+
+
+def test_every_command_has_real_flags_and_its_arguments():
+    lines = [
+        found[1]
+        for page in PAGES
+        for block in re.findall(r"```sh\n.*?```|^    [^\n]*", page.read_text(), re.S | re.M)
+        for line in command_lines(block)
+        if (found := re.search(r"(?:^ *|\| )refgrid (\w.*)", line))
+        and " [" not in line  # a synopsis
+    ]
+    assert len(lines) > 80
+    program = typer.main.get_command(build_app())
+    for line in lines:
+        command, words = program, shlex.split(line, comments=True)
+        while hasattr(command, "commands"):
+            command = command.commands[words.pop(0)]
+        command.make_context(line, words)  # raises what a wrong call would print
 
 
 def test_the_python_page(db, tmp_path, monkeypatch):
-    page = (ROOT / "docs" / "reference" / "python.md").read_text()
+    page = (DOCS / "reference" / "python.md").read_text()
     monkeypatch.chdir(tmp_path)
     write_raster("scene_20240531.tif", np.full((4, 4), 7.0), north_up(20, 52, 0.01))
     scope = {}

@@ -1,43 +1,119 @@
 """Serves a folder on loopback, in a process of its own because rasterio can hold the GIL.
 
-The first part of a path picks the manner: /ranges/, /whole/ (no ranges) or /cut/ (breaks off).
-It prints its port, and notes each request in the folder's `requests.log`.
+The first part of a path picks the manner: /ranges/, /whole/ (no ranges), /cut/ (no ranges, and
+breaks off), /nohead/, /small/ (at most 50 kB a reply), /moved/ (redirects) or /signed/ (wants a
+query). /s3/ is a bucket. Each request is noted in the folder's `requests.log`.
 """
 
+import hashlib
+import json
 import re
+import subprocess
 import sys
+import threading
+import time
+from contextlib import contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
-from urllib.parse import unquote
-
-FOLDER = Path(sys.argv[1])
+from urllib.parse import parse_qs, unquote
 
 
-class Handler(BaseHTTPRequestHandler):
+class Server(str):
+    """The address of a running server."""
+
+    folder: Path
+
+    def misbehave(self, ending, how, times=10**6, after=0, retry_after=None):
+        """Spoil requests for the files with this ending, once `after` of them have been served.
+
+        `how` is a status, "short" (half of the body), "drop" (no reply) or "stall".
+        """
+        fault = {"ending": ending, "how": how, "times": times, "after": after, "wait": retry_after}
+        (self.folder / "fault.json").write_text(json.dumps(fault))
+
+    def requests(self):
+        """The time, path, bytes sent and X-Note header of each request so far."""
+        log = self.folder / "requests.log"
+        return [json.loads(line) for line in log.read_text().splitlines()] if log.exists() else []
+
+
+@contextmanager
+def serving(folder):
+    with subprocess.Popen([sys.executable, __file__, folder], stdout=subprocess.PIPE) as process:
+        try:
+            server = Server(f"http://127.0.0.1:{int(process.stdout.readline())}")
+            server.folder = Path(folder)
+            yield server
+        finally:
+            process.kill()
+
+
+class _Handler(BaseHTTPRequestHandler):
+    protocol_version = "HTTP/1.1"
+    disable_nagle_algorithm = True
+    folder, lock = None, threading.Lock()
+
     def do_GET(self):
-        manner, _, name = unquote(self.path.partition("?")[0][1:]).partition("/")
-        if not (FOLDER / name).is_file():
-            return self.send_error(404)
-        body = (FOLDER / name).read_bytes()
-        wanted = manner == "ranges" and re.match(r"bytes=(\d+)-(\d+)", self.headers["Range"] or "")
-        self.send_response(206 if wanted else 200)
-        if wanted:
+        path, _, query = self.path.partition("?")
+        manner, _, name = unquote(path[1:]).partition("/")
+        name = parse_qs(query)["id"][0] if name == "download" else name
+        fault = self._fault(name)
+        if fault.get("how") in ("stall", "drop"):
+            self.close_connection = True
+            return time.sleep(60 if fault["how"] == "stall" else 0)
+        if isinstance(fault.get("how"), int):
+            return self._send(fault["how"], {"Retry-After": fault["wait"]} if fault["wait"] else {})
+        if manner == "moved":
+            return self._send(302, {"Location": self.path.replace("/moved/", "/ranges/")})
+        if (manner == "signed" and not query) or (manner, self.command) == ("nohead", "HEAD"):
+            return self._send(403)
+        if not (self.folder / name).is_file():
+            return self._send(404)
+        body = (self.folder / name).read_bytes()
+        status, headers = 200, {"ETag": f'"{hashlib.sha256(body).hexdigest()}"'}
+        if self.headers["If-Match"] not in (None, headers["ETag"]):
+            return self._send(412)
+        wanted = re.match(r"bytes=(\d+)-(\d+)", self.headers["Range"] or "")
+        if wanted and manner not in ("whole", "cut"):
             first, last = int(wanted[1]), min(int(wanted[2]), len(body) - 1)
-            self.send_header("Content-Range", f"bytes {first}-{last}/{len(body)}")
-            body = body[first : last + 1]
-        self.send_header("Content-Length", str(len(body)))
-        self.end_headers()
-        if self.command == "GET":
-            self.wfile.write(body[: len(body) // 2] if manner == "cut" else body)
+            if first > last:
+                return self._send(416)
+            last = min(last, first + 49_999) if manner == "small" else last
+            headers["Content-Range"] = f"bytes {first}-{last}/{len(body)}"
+            status, body = 206, body[first : last + 1]
+        return self._send(status, headers, body, manner == "cut" or bool(fault))
 
     do_HEAD = do_GET
 
+    def _send(self, status, headers=(), body=b"", is_cut=False):
+        sent = b"" if self.command == "HEAD" else body[: len(body) // 2] if is_cut else body
+        entry = {"time": time.time(), "path": self.path, "bytes": len(sent)}
+        with self.lock, (self.folder / "requests.log").open("a") as log:
+            print(json.dumps(entry | {"note": self.headers["X-Note"]}), file=log)
+        self.send_response(status)
+        for name, value in (dict(headers) | {"Content-Length": len(body)}).items():
+            self.send_header(name, str(value))
+        self.end_headers()
+        self.wfile.write(sent)
+        self.close_connection |= is_cut
+
+    def _fault(self, name):
+        with self.lock:
+            file = self.folder / "fault.json"
+            fault = json.loads(file.read_text()) if file.exists() else None
+            if not (fault and name.endswith(fault["ending"]) and fault["times"]):
+                return {}
+            counter = "after" if fault["after"] else "times"
+            file.write_text(json.dumps(fault | {counter: fault[counter] - 1}))
+            return {} if fault["after"] else fault
+
     def log_message(self, *_):
-        with (FOLDER / "requests.log").open("a") as log:
-            print(self.path, file=log)
+        pass
 
 
-with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
-    server.handle_error = lambda *_: None
-    print(server.server_port, flush=True)
-    server.serve_forever()
+if __name__ == "__main__":
+    _Handler.folder = Path(sys.argv[1])
+    with ThreadingHTTPServer(("127.0.0.1", 0), _Handler) as http:
+        http.handle_error = lambda *_: None
+        print(http.server_port, flush=True)
+        http.serve_forever()

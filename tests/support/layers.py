@@ -12,10 +12,26 @@ def position_values(grid):
     return 3.0 * l + k + 10 * ((l + 2 * k) % 3)
 
 
+def open_to_inserts(sql, name="v"):
+    """Give a layer that has partitions one for all its cells, so that SQL can write them."""
+    if sql("SELECT refgrid.partition_column(%s)", name)[0][0]:
+        sql(f"CREATE TABLE refgrid.{name}_cells_all PARTITION OF refgrid.{name}_cells DEFAULT")
+
+
+def rows_read(sql, statistics, name="v"):
+    """How many of a layer's rows have been read, by pg_stat_user_tables or a view like it."""
+    query = f"""
+        SELECT coalesce(sum(seq_tup_read + idx_tup_fetch), 0) AS n
+        FROM {statistics} JOIN refgrid.cell_tables(%s) ON relation = relid
+    """
+    return sql(query, name)[0].n
+
+
 def filled_layer(db, sql, bounds, cell, crs=4326, name="v"):
     """A layer with `position_values` in every cell, written straight into its table."""
     grid = db.create_grid(name, bounds, cell, crs)
     db.create_layer(name, name)
+    open_to_inserts(sql, name)
     sql(
         f"""
         INSERT INTO refgrid.{name}_cells

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from pyproj import CRS
 
-from refgrid.adjust.solve import place_by_points, plane_candidates, survey_points
+from refgrid.adjust.solve import control_set, place_by_points, plane_estimators
 from refgrid.core.errors import InputError
 from refgrid.model.options import PlacementOptions
 from refgrid.read.gcps.context import make_points
@@ -145,6 +145,41 @@ def bulged(seed):
     return "a local bulge", SIZE, to_ground, image, ground, blunders
 
 
+def _with_blunders(kind, rng, image, to_ground, least):
+    ground = to_ground(image) + rng.normal(0, 0.4 * PIXEL, image.shape)
+    shape = int(rng.integers(0, 3)), 2
+    ground[: shape[0]] += rng.choice((-1, 1), shape) * rng.uniform(least, 4 * least, shape) * PIXEL
+    return kind, SIZE, to_ground, image, ground, shape[0]
+
+
+def creased(seed):
+    """20 to 69 points on a sheet with a fold or a ridge across it, and up to two blunders."""
+    rng = np.random.default_rng((3, seed))
+    image, sheet = rng.uniform((0, 0), SIZE, (rng.integers(20, 70), 2)), true_map("affine", rng)
+    middle, normal = rng.uniform((500, 400), (1500, 1100)), np.exp(2j * np.pi * rng.random())
+    slope = rng.uniform(0.02, 0.08) * np.exp(2j * np.pi * rng.random())
+
+    def to_ground(image):
+        away = ((image - middle) @ (1, 1j) / normal).real
+        return sheet(image + _pairs(slope * np.maximum(away if seed % 2 else 250 - abs(away), 0)))
+
+    return _with_blunders("a crease", rng, image, to_ground, 30)
+
+
+def strongly_bent(seed):
+    """15 to 49 points on a wide scan or on deep waves, and up to two blunders."""
+    rng = np.random.default_rng((4, seed))
+    image, sheet = rng.uniform((0, 0), SIZE, (rng.integers(15, 50), 2)), true_map("affine", rng)
+    depth = rng.uniform(0.6, 1.0)
+
+    def to_ground(image):
+        across = np.tan((image[:, 0] / 1000 - 1) * depth) * 1000 / depth
+        waves = 40 * depth * np.sin(image[:, ::-1] / (350 * depth) + seed)
+        return sheet(np.column_stack((across, image[:, 1])) if seed % 2 else image + waves)
+
+    return _with_blunders("a strong bend", rng, image, to_ground, 60)
+
+
 def simulate(seed, design=scattered):
     """How `auto` does on a design's points, of which the first are the blunders."""
     kind, size, to_ground, image, ground, blunders = design(seed)
@@ -156,8 +191,8 @@ def simulate(seed, design=scattered):
         return np.nan_to_num(np.sqrt(squares.mean()), nan=np.inf)
 
     options, errors = PlacementOptions(), {}
-    clean = survey_points(points_of(image[blunders:], ground[blunders:]), size, options)
-    for model in plane_candidates(clean, options):
+    clean = control_set(points_of(image[blunders:], ground[blunders:]), size, options)
+    for model in plane_estimators(clean, options):
         try:
             errors[model.name] = true_error(model.placement(np.arange(len(clean)), {}))
         except InputError:

@@ -55,7 +55,7 @@ def test_a_plot_never_replaces_the_image(cli, write_points, tmp_path):
 
     imsave(image := tmp_path / "scan.png", np.eye(3))
     call = ("fit", image, "--gcps", write_points(IMAGE, GROUND), *UTM, "--plot")
-    assert "overwrite" in cli(*call, image, code=2).err
+    assert "also an input" in cli(*call, image, code=2).err
     assert ".png" in cli(*call, tmp_path / "out.doc", code=2).err
 
 

@@ -13,7 +13,7 @@ from affine import Affine
 from pyproj import Transformer
 
 from refgrid.model.options import PlacementOptions
-from refgrid.tools import ortho_resample as resample
+from refgrid.tools import ortho_resample
 from refgrid.tools.ortho import ortho
 from tests.georeference.test_rpc import by_gdal, simulated_rpc
 from tests.support.rasters import north_up, write_raster
@@ -60,7 +60,7 @@ def test_each_pixel_comes_from_the_right_place(tmp_path, land, method, resolutio
     assert np.nanmin(values, axis=(1, 2)).max() < 3
 
 
-@pytest.mark.parametrize("method", resample.RESAMPLINGS)
+@pytest.mark.parametrize("method", ortho_resample.RESAMPLINGS)
 def test_ground_behind_a_wall_is_masked(tmp_path, method):
     land = Land(tmp_path / "dem.tif", wall, cell=2, count=600)
     photo = Photo.tilted(45, distance=700, kappa=10)
@@ -117,7 +117,7 @@ def test_area_is_the_mean_over_the_footprint(tmp_path):
     np.testing.assert_allclose(found[has], shares @ values[rows, columns] / shares.sum(axis=1))
 
 
-@pytest.mark.parametrize("method", resample.RESAMPLINGS)
+@pytest.mark.parametrize("method", ortho_resample.RESAMPLINGS)
 @pytest.mark.parametrize(("dtype", "nodata"), [("uint8", None), ("int16", -5), ("float32", 7)])
 def test_an_image_on_its_own_grid_comes_back_unchanged(tmp_path, dtype, nodata, method):
     values = np.random.default_rng(0).integers(-9, 9, (2, 70, 530)).astype(dtype)
@@ -151,7 +151,7 @@ def test_classes_are_never_averaged(tmp_path, cli):
 
 
 def test_a_coarse_orthophoto_reads_the_image_in_parts(tmp_path, monkeypatch):
-    monkeypatch.setattr(resample, "_MOST_READ", 500)
+    monkeypatch.setattr(ortho_resample, "_MAX_READ", 500)
     image = write_raster(tmp_path / "in.tif", own_positions(90, 60), north_up(0, 60, 1), CRS)
     ortho(image, tmp_path / "out.tif", resolution=5)
     values, x, y = read(tmp_path / "out.tif")

@@ -126,3 +126,19 @@ def test_wrong_calls(tmp_path, cli):
     assert "Choose from: m" in cli("overlay", image, vector, out, "--layer", "x", code=1).err
     assert "vector map" in cli("overlay", image, image, out, code=1).err
     assert "no such file" in cli("overlay", image, tmp_path / "none.shp", out, code=1).err
+
+
+def test_curves_geoparquet_and_the_types_of_columns(tmp_path, cli):
+    image = write_raster(tmp_path / "in.tif", np.ones((9, 9), "uint8"), north_up(0, 9, 1))
+    for name, shape in (
+        ("curve", "CIRCULARSTRING (2 2,4 4,6 2)"),
+        ("line", "LINESTRING (2 2,6 2)"),
+    ):
+        (tmp_path / f"{name}.csv").write_text(f'WKT,day,n\n"{shape}",2024-05-03,\n"{shape}",,7\n')
+        (tmp_path / f"{name}.csvt").write_text("WKT,Date,Integer")
+    pyogrio.read_dataframe(tmp_path / "line.csv", use_arrow=True).to_parquet(tmp_path / "l.parquet")
+    for name, length in (("curve.csv", 2 * np.pi), ("line.csv", 4), ("l.parquet", 4)):
+        cli("overlay", image, tmp_path / name, tmp_path / "o.gpkg")
+        found = pyogrio.read_dataframe(tmp_path / "o.gpkg", use_arrow=True)
+        np.testing.assert_allclose(found.length, length, rtol=1e-3)
+        assert (str(found["day"][0]), found["n"][1]) == ("2024-05-03", 7)

@@ -99,13 +99,13 @@ def group(app: typer.Typer, name: str, text: str | None = None) -> typer.Typer:
 Yes = Annotated[bool, typer.Option("--yes", "-y", help="Do not ask first.")]
 
 
-def confirm(question: str, yes: bool) -> None:
+def confirm(question: str, yes: bool, done: str = "dropped") -> None:
     """Ask on standard error, and stop unless the answer is yes."""
     if not yes:
         print(f"{question} [y/N] ", end="", file=sys.stderr, flush=True)
         if sys.stdin.readline().strip().lower() not in ("y", "yes"):
             print(file=sys.stderr)
-            raise RefgridError("nothing was dropped. Answer y, or add --yes.")
+            raise RefgridError(f"nothing was {done}. Answer y, or add --yes.")
 
 
 def listing(document: Mapping[str, object]) -> str:
@@ -153,3 +153,10 @@ def progress_bar() -> Iterator[Progress]:
         yield lambda label, done, total: bar.update(
             task, description=rich.markup.escape(label), completed=done, total=total or None
         )
+
+
+def byte_size(count: float) -> str:
+    for unit in ("kB", "MB", "GB"):
+        if (count := count / 1000) < 1000:
+            return f"{count:.1f} {unit}"
+    return f"{count / 1000:.1f} TB"

@@ -1,9 +1,16 @@
 """The options by which `ingest`, `fit`, `locate`, `ortho` and `overlay` place an image."""
 
-from typing import Annotated
+import functools
+from typing import Annotated, Any
 
-from refgrid.cli.common import option, option_group, pairs
-from refgrid.model.options import PLANE_MODELS, SENSOR_KEYS, TERRAIN_MODELS, PlacementOptions
+from refgrid.cli.common import Call, Command, option, option_group, pairs
+from refgrid.model.options import (
+    PLANE_MODELS,
+    SENSOR_KEYS,
+    TERRAIN_MODELS,
+    LayerReference,
+    PlacementOptions,
+)
 
 _MODELS = ", ".join(("auto", *PLANE_MODELS, *TERRAIN_MODELS))
 
@@ -57,6 +64,14 @@ def _placement(
     lon: Annotated[
         str | None, option("--lon", "VARIABLE", "A swath's longitudes, if they are not found.")
     ] = None,
+    reference: Annotated[
+        str | None,
+        option("--reference", "FILE|layer:NAME", "Find control points by matching to this."),
+    ] = None,
+    search: Annotated[
+        str | None,
+        option("--search", "DISTANCE", "How far off the image may be: 500m, 5km or all."),
+    ] = None,
 ) -> PlacementOptions:
     return PlacementOptions(
         crs=crs,
@@ -76,7 +91,18 @@ def _placement(
         orientation=orientation,
         lat=lat,
         lon=lon,
+        reference=reference and LayerReference(reference),
+        search=search,
     )
 
 
-with_placement = option_group("placement", _placement)
+def with_placement(command: Command) -> Command:
+    """Pass a command its `placement`. A layer as the reference is that of the call's --db."""
+
+    @functools.wraps(command)
+    def run(call: Call, placement: PlacementOptions, **arguments: Any) -> None:
+        if isinstance(placement.reference, LayerReference):
+            placement.reference.url = call.url
+        command(call=call, placement=placement, **arguments)
+
+    return option_group("placement", _placement)(run)

@@ -24,6 +24,8 @@ _PASSES = (
     ("20240627", 0.69, 0.68, 9, 30),
     ("20240705", 0.50, 0.50, 45, 40),
 )
+_HAZY_PASS = ("20240615", 0.48, 0.52, -20, 60)
+_HAZE = 60.0  # metres, on average
 _SIDE = 14_000  # metres
 
 
@@ -41,6 +43,21 @@ def write_scenes(truth: Truth, folder: Path) -> list[Path]:
             file.write(values.astype(np.float32), 1)
             file.units = ["m"]
     return paths
+
+
+def write_hazy_scene(truth: Truth, folder: Path) -> Path:
+    """A scene that reads too high, under a veil that no mask caught."""
+    day, across, up, turn, pixel = _HAZY_PASS
+    transform, lon, lat = _frame(truth, across, up, turn, pixel, _SIDE)
+    chance = np.random.default_rng(1)
+    veil = gaussian_filter(chance.normal(size=lon.shape), 16, mode="wrap")
+    values = truth.height(lon, lat) + chance.normal(0, NOISE, lon.shape)
+    values += _HAZE * (1 + 0.3 * veil / veil.std())
+    path = folder / f"hazy_{day}.tif"
+    with _create(path, transform, len(values), "float32", _CLOUD) as file:
+        file.write(values.astype(np.float32), 1)
+        file.units = ["m"]
+    return path
 
 
 def write_class_map(truth: Truth, folder: Path) -> Path:

@@ -41,7 +41,7 @@ def write_tilted_photo(truth: Truth, folder: Path) -> tuple[Path, dict[str, Any]
         heights = truth.height(*(low + (high - low) * heights / 1000))
 
     files = {"dem": "dem.tif", "camera": "camera.yaml", "orientation": "orientation.csv"}
-    options = {key: folder / name for key, name in files.items()}
+    options: dict[str, Any] = {key: folder / name for key, name in files.items()}
     cells = Affine((east - west) / _DEM_CELLS, 0, west, 0, (south - north) / _DEM_CELLS, north)
     steps = np.arange(0.5, _DEM_CELLS)
     centres = np.meshgrid(west + steps * cells.a, north + steps * cells.e)

@@ -4,7 +4,7 @@ import shlex
 from collections.abc import Mapping
 from dataclasses import asdict, fields, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NotRequired, TypedDict, cast
 
 import numpy as np
 import shapely
@@ -12,78 +12,157 @@ import shapely
 from refgrid.core.arrays import Window
 from refgrid.core.crs import crs_label, epsg_code
 from refgrid.core.errors import InputError
+from refgrid.core.logs import get_logger
 from refgrid.core.redact import redact
-from refgrid.georeference.choose import choose_placement
+from refgrid.core.sphere import METRES_PER_DEGREE
 from refgrid.model.options import IngestOptions, PlacementOptions
-from refgrid.pipeline.auto_grid import Look, fitting_grid, fitting_period, identifier, longitudes
-from refgrid.place.reproject.sampling import Overview
-from refgrid.read.acquisition_time import time_in_name
-from refgrid.read.inputs import file_name, split_variable
-from refgrid.read.open import open_file, open_source
-from refgrid.read.source import FileSource, Image, Offer
+from refgrid.pipeline.auto_grid import (
+    FileSummary,
+    fitting_grid,
+    fitting_period,
+    grid_names,
+    identifier,
+    longitudes,
+)
+from refgrid.pipeline.auto_layers import MAKE_LAYERS
+from refgrid.pipeline.placing import place_image
+from refgrid.place.reproject.sampling import SampleGrid
+from refgrid.read.acquisition_time import scene_time
+from refgrid.read.files.locations import Location
+from refgrid.read.open import open_file, open_source, single_input
+from refgrid.read.products.modis_granule import product_named
+from refgrid.read.readers import identify
+from refgrid.read.source import BandInfo, FileSource, Image, UnknownBandError
 
-_METRES_A_DEGREE = 111_195
+log = get_logger(__name__)
+
 # Quality variables whose meaning a standard fixes: GHRSST's, and Sentinel-5P's.
 _USUAL_TESTS = {"quality_level": "quality_level >= 4", "qa_value": "qa_value > 0.5"}
 
 
+class BandSummary(TypedDict):
+    name: str  # as --layer takes it
+    type: str  # of the stored numbers, or "index"
+    dimensions: str
+    units: str | None
+    description: str
+
+
+class Inspection(TypedDict):
+    """An input that cannot be placed has a `problem`, and lacks the last six."""
+
+    file: str
+    format: str
+    width: int
+    height: int
+    bands: list[BandSummary]
+    band: str
+    classes: dict[str, str]
+    times: list[str | None]  # of each step, in ISO 8601
+    pixel_times: bool
+    product: dict[str, str | None] | None  # its name, key, version and overpass
+    mask: str | None  # the product's test of clear pixels
+    placement: dict[str, Any] | None
+    problem: str | None
+    command: str | None
+    crs: NotRequired[str]
+    crs_name: NotRequired[str]
+    bounds: NotRequired[list[float]]  # west, south, east and north, in degrees
+    footprint: NotRequired[str]  # WKT
+    pixel_metres: NotRequired[float]
+    commands: NotRequired[list[str]]
+
+
 def inspect_file(
-    location: str | Path, band: str | None = None, options: PlacementOptions | None = None
-) -> dict[str, Any]:
+    location: str | Path | Location,
+    band: str | None = None,
+    options: PlacementOptions | None = None,
+) -> Inspection:
     """The document of `refgrid inspect --json`.
 
-    Time and place are those of `band`; by default, of the variable likeliest to be wanted.
-    A file that cannot be placed is still described, with the reason under "problem".
+    Args:
+        location: A file, or a product's folder, archive or metadata file, by path or URL.
+        band: Whose time and place are told. By default, the one likeliest to be wanted.
+        options: How to place it.
     """
-    file, variable = split_variable(str(location))
     reading = IngestOptions(**vars(options or PlacementOptions()))
+    found = single_input(location, reading)
+    file, variable = replace(found, text=found.file, variable=None), found.variable
     try:
         with open_file(file, reading) as opened:
             return _inspect(file, opened, band or variable, reading)
+    except UnknownBandError as error:
+        raise InputError(redact(f"{found}: {error.naming('--band')}")) from error
     except InputError as error:
-        raise InputError(redact(f"{location}: {error}")) from error
+        raise InputError(redact(f"{found}: {error}")) from error
 
 
 def _inspect(
-    location: str, opened: FileSource, band: str | None, options: IngestOptions
-) -> dict[str, Any]:
-    offers = opened.offers()
+    location: Location, opened: FileSource, band: str | None, options: IngestOptions
+) -> Inspection:
+    offers = opened.band_infos()
     usual = next((offer for offer in offers if offer.suggested), offers[0])
     band = band or usual.name
     offer = next((offer for offer in offers if offer.name == band), usual)
     options = replace(options, select={**offer.selection, **options.select})
-    opened.choose([])
-    options = _with_guesses(options, opened.images[0], offers)
+    if opened.product is None:
+        opened.choose([])
+        options = _with_guesses(options, opened.images[0], offers)
+    elif not _can_be_masked(location, band, options):
+        options = replace(options, mask="none")
     with open_source(location, [band], options) as source:
         image = source.images[0]
         if image.bands[0].zero_may_be_fill and _has_zero_corners(image):
             options = replace(options, nodata=0)
-        times = [step.time or time_in_name(file_name(location)) for step in source.images]
+        times = [
+            scene_time(None, step.bands[0].time or step.time, location, step.written)
+            for step in source.images
+        ]
         document: dict[str, Any] = {
-            "file": redact(location),
+            "file": str(location),
             "format": opened.format,
             "width": image.width,
             "height": image.height,
             "bands": [_listed(offer) for offer in offers],
             "band": band,
             "classes": {str(value): name for value, name in image.bands[0].class_names.items()},
-            "times": [time and time.isoformat() for time in times],
+            "times": [dating and dating.time.isoformat() for dating in times],
             "pixel_times": image.has_pixel_times,
+            "product": source.product and asdict(source.product),
+            "mask": image.bands[0].reading.get("mask"),
         }
         try:
             place, look = _place(location, image, options, fitting_period(source))
         except InputError as error:
-            return document | {"placement": None, "problem": str(error), "command": None}
+            document |= {"placement": None, "problem": str(error), "command": None}
+            return cast(Inspection, document)
+        look = replace(look, is_product=source.product is not None)
+    if not look.is_product and (product := identify(location)) and not product_named(location.name):
+        log.info(
+            "%s is one file of %s. For physical values and the quality mask, inspect that "
+            "product's folder, archive or metadata file.", location.name, product.name,
+        )  # fmt: skip
     needs_name = len(offers) > 1 and not offer.name.isdecimal()
-    return document | place | _commands(look, band, needs_name, options)
+    by_layer = look.is_product or (needs_name and opened.format.startswith(MAKE_LAYERS))
+    return cast(Inspection, document | place | _commands(look, band, needs_name, by_layer, options))
 
 
-def _listed(offer: Offer) -> dict[str, Any]:
+def _can_be_masked(location: Location, band: str, options: IngestOptions) -> bool:
+    try:
+        open_source(location, [band], options).close()
+    except InputError as error:
+        open_source(location, [band], replace(options, mask="none")).close()
+        log.warning("%s: %s", location, error)
+        return False
+    return True
+
+
+def _listed(offer: BandInfo) -> dict[str, Any]:
     hints = ("selection", "suggested")
     return {key: value for key, value in asdict(offer).items() if key not in hints}
 
 
-def _with_guesses(options: IngestOptions, image: Image, offers: list[Offer]) -> IngestOptions:
+def _with_guesses(options: IngestOptions, image: Image, offers: list[BandInfo]) -> IngestOptions:
     """The options that the file looks as if it needs. The command shows them all."""
     names = [offer.name.rpartition("/")[2] for offer in offers]
     tests = (test for name, test in _USUAL_TESTS.items() if names.count(name) == 1)
@@ -103,10 +182,11 @@ def _has_zero_corners(image: Image) -> bool:
 
 
 def _place(
-    location: str, image: Image, options: IngestOptions, period: str
-) -> tuple[dict[str, Any], Look]:
-    placement = choose_placement(image, options)
-    overview = Overview(placement, image.width, image.height)
+    location: Location, image: Image, options: IngestOptions, period: str
+) -> tuple[dict[str, Any], FileSummary]:
+    placement = place_image(image, options)
+    overview = SampleGrid(placement, image.width, image.height)
+    overview.warn_of_datum_shift()
     footprint, crs = overview.footprint(), placement.crs
     if footprint is None or crs is None:
         raise InputError("none of its pixels has a place on the Earth. Check its CRS (--crs).")
@@ -124,26 +204,34 @@ def _place(
         "footprint": shapely.to_wkt(footprint, rounding_precision=6),
         "pixel_metres": float(f"{metres:.4g}"),
     }  # fmt: skip
-    return place, Look(location, footprint, metres / _METRES_A_DEGREE, image.bands, period)
+    return place, FileSummary(location, footprint, metres / METRES_PER_DEGREE, image.bands, period)
 
 
-def _commands(look: Look, band: str, needs_name: bool, options: IngestOptions) -> dict[str, Any]:
+def _commands(
+    look: FileSummary, band: str, needs_name: bool, by_layer: bool, options: IngestOptions
+) -> dict[str, Any]:
     """One command that makes its own grid and layers, and three that do it step by step."""
     (chosen,) = look.bands
     name = identifier(chosen.name, 30) or f"band{band}"
     name = name if name[0].isalpha() else f"v{name}"
     grid = fitting_grid(name, [look])
-    location = f"./{look.location}" if look.location.startswith("-") else look.location
+    location = f"./{look.location}" if look.location.text.startswith("-") else str(look.location)
     flags = _flags(options)
     *bounds, cell = map(_number, (*grid.bounds, grid.cell_width))
+    layer = name if by_layer and name == band else f"{name}={band}"
     steps = [
         ["grid", "create", name, "--bounds", *bounds, "--cell", cell],
         ["layer", "create", name, "--grid", name]
         + ["--categorical"] * chosen.categorical
-        + ["--period", look.period] * (look.period != "all"),
-        ["ingest", location, "--layer", f"{name}={band}", *flags],
+        + ["--period", look.period] * (look.period != "all")
+        + ["--once-per-pass"] * look.is_product,
+        ["ingest", location, "--layer", layer, *flags],
     ]  # fmt: skip
     alone = ["ingest", f"NETCDF:{location}:{band}" if needs_name else location, *flags]
+    if by_layer:
+        # The layer gets a grid that fits this input alone, so it is named for the input.
+        own = f"{next(grid_names([look.location.name]))}_{identifier(name, 14)}"
+        alone = ["ingest", location, "--layer", f"{own}={band}", *flags]
     command, *by_steps = (redact(shlex.join(["refgrid", *words])) for words in (alone, *steps))
     return {"command": command, "commands": by_steps}
 

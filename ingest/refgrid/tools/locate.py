@@ -4,20 +4,23 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import fields, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from refgrid.adjust.fitting_plane import convert
+from refgrid.adjust.report_types import FitReport
 from refgrid.core.arrays import Floats
-from refgrid.core.crs import horizontal, parse_crs
+from refgrid.core.crs import convert, horizontal, parse_crs, warn_of_datum_shift
 from refgrid.core.errors import InputError, UsageError
 from refgrid.georeference.choose import choose_placement
 from refgrid.model.options import IngestOptions, PlacementOptions
+from refgrid.pipeline.placing import place_image
 from refgrid.place.placement import Placement, TerrainPlacement
+from refgrid.read.limits import require_readable_size
 from refgrid.read.open import open_source
-from refgrid.read.source import Image
+from refgrid.read.source import Image, UnknownBandError
+from refgrid.write.control_points import require_points_name, write_points
 
 _ALWAYS = {"unit": None, "rms": None, "check_rms": None}
 
@@ -31,39 +34,63 @@ def placed_image(
     `bands` are those that can be read from the image; None takes all.
     """
     if location is None:
+        if options.reference is not None:
+            raise UsageError("--reference is matched to an image. Name the image too.")
         yield None, choose_placement(None, options)
         return
     # The reader takes --lat, --lon and --crs from the options too.
     reading = IngestOptions(**{f.name: getattr(options, f.name) for f in fields(options)})
     try:
         with open_source(str(location), bands, reading) as source:
-            yield source.images[0], choose_placement(source.images[0], options)
+            if bands != () or options.reference is not None:
+                require_readable_size(source)
+            yield source.images[0], place_image(source.images[0], reading, bands)
+    except UnknownBandError as error:
+        raise InputError(f"{location}: {error.naming('--band')}") from error
     except InputError as error:
         raise InputError(f"{location}: {error}") from error
 
 
 def fit(
-    image: str | Path | None = None, options: PlacementOptions | None = None, **more_options: Any
-) -> dict[str, Any]:
+    image: str | Path | None = None,
+    options: PlacementOptions | None = None,
+    *,
+    save_points: str | Path | None = None,
+    **more_options: Any,
+) -> FitReport:
     """How an image is placed and how well: the document of `refgrid fit --json`.
 
-    Options come as a `PlacementOptions`, or as keywords with the names of its fields.
+    Args:
+        image: A path or URL. It may be left out where `gcps` or `orientation` is given.
+        options: How the image is placed, if not by its own georeferencing.
+        save_points: A QGIS `.points` file or a `.csv`, to which the control points are written.
+        more_options: Fields of `PlacementOptions`, such as `gcps="scan.points"`. They win.
     """
     options = replace(options or PlacementOptions(), **more_options)
+    if save_points is not None:
+        require_points_name(Path(save_points), options)
     with placed_image(image, options) as (_, placement):
-        return describe(placement)
+        report = describe(placement)
+        if save_points is not None:
+            write_points(report, placement.crs, Path(save_points))
+    return cast(FitReport, report)
 
 
 def describe(placement: Placement) -> dict[str, Any]:
-    """A placement's own account, with the keys that every report has."""
+    """What a placement says of itself, with the keys that every report has."""
     lists: dict[str, Any] = {"rejected": [], "points": [], "candidates": []}
     return {"model": placement.model} | _ALWAYS | lists | placement.describe()
 
 
 class Locator:
-    """Carries positions between an image and the ground, which is in `to` or the placement's CRS.
+    """Carries positions between an image and the ground.
 
-    Options are as for `fit`. Arrays may have any shape, and hold NaN where there is no answer.
+    Arguments may be numbers or arrays that broadcast together. Results have that shape, and hold
+    NaN where there is no answer.
+
+    Args:
+        image: As for `fit`, and so are `options` and `more_options`.
+        to: The CRS of x and y, which are in its units, east first. Default: the placement's.
     """
 
     def __init__(
@@ -79,14 +106,21 @@ class Locator:
         if to is None:
             # Nothing is unprojected.
             options = replace(options, inverse_projection="exact")
-        with placed_image(image, options) as (_, self._placement):
+        with placed_image(image, options) as (opened, self._placement):
             own = self._placement.crs
+            if self._to is not None:
+                middle = (opened.width / 2, opened.height / 2) if opened else (0.0, 0.0)
+                (x,), (y,) = self._placement.to_ground(*np.array(middle)[:, None])
+                warn_of_datum_shift(own, self._to, (x, y), once_for=options)
         if own is None and to is not None:
             raise UsageError("--to needs a real CRS to start from. Give one with --crs.")
         self._own = None if own is None else horizontal(own)
 
     def to_ground(self, column: ArrayLike, row: ArrayLike) -> tuple[Floats, ...]:
-        """x and y; over terrain, z too."""
+        """x and y of image positions; over terrain, also z in metres.
+
+        Columns and rows are in pixels from the top-left corner: the first centre is 0.5, 0.5.
+        """
         shape, (columns, rows) = _flat(column, row)
         if isinstance(self._placement, TerrainPlacement):
             x, y, *z = self._placement.to_surface(columns, rows)
@@ -95,7 +129,10 @@ class Locator:
         return _shaped(shape, *convert(self._own, self._to, x, y), *z)
 
     def to_image(self, x: ArrayLike, y: ArrayLike, z: ArrayLike = np.nan) -> tuple[Floats, ...]:
-        """Column and row. Over terrain, a z that is given yields the bare projection."""
+        """The column and row of ground positions.
+
+        Over terrain, hidden ground gives NaN. With `z` in metres, the terrain is not consulted.
+        """
         shape, (xs, ys, zs) = _flat(x, y, z)
         xs, ys = convert(self._to, self._own, xs, ys)
         found, bare = np.full((2, len(xs)), np.nan), np.zeros(len(xs), dtype=bool)

@@ -1,22 +1,21 @@
 """`ortho`: an image redrawn on a map, as a Cloud-Optimized GeoTIFF."""
 
-import logging
 import math
-import re
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 import rasterio
 
 from refgrid.core.arrays import Window
+from refgrid.core.atomic import require_not_input
 from refgrid.core.crs import crs_label
 from refgrid.core.errors import InputError, UsageError
-from refgrid.core.parallel import all_cores
+from refgrid.core.logs import get_logger
+from refgrid.core.parallel import Threads
 from refgrid.core.progress import Progress, no_progress
 from refgrid.model.options import IngestOptions, PlacementOptions, require_choice
 from refgrid.place.placement import Placement
@@ -27,9 +26,24 @@ from refgrid.tools.ortho_grid import lay_out
 from refgrid.tools.ortho_resample import RESAMPLINGS, resample
 from refgrid.write.cog import TILE, CogBand, cog_file
 
-log = logging.getLogger(__name__)
+log = get_logger(__name__)
 
 _CACHE = 256 << 20  # bytes of GDAL's decoded blocks
+
+
+class OrthoReport(TypedDict):
+    """What `ortho` wrote."""
+
+    file: str
+    model: str  # what placed the image
+    crs: str
+    width: int
+    height: int
+    bands: int
+    resolution: list[float]  # a pixel's width and height
+    bounds: list[float]  # west, south, east, north
+    resampling: str
+    pixels: int  # those that have a value
 
 
 def ortho(
@@ -45,10 +59,19 @@ def ortho(
     nodata: float | None = None,
     workers: int | None = None,
     progress: Progress = no_progress,
-) -> dict[str, Any]:
-    """Write an image onto a map, and describe the file. Hidden ground is masked.
+) -> OrthoReport:
+    """Write `image` onto a map as the GeoTIFF `out`. Hidden ground is masked.
 
-    By default it takes all bands, and the resampling is bilinear, or nearest for classes.
+    Args:
+        options: How the image is placed, if not by its own georeferencing.
+        bands: Bands, variables or expressions. Default: all bands.
+        to: The output's CRS. Default: the placement's.
+        resolution: In the units of that CRS, or like "0.5m". Default: the image's.
+        bounds: West, south, east, north in that CRS. Default: all that is seen.
+        resampling: "nearest", "bilinear" or "area". Default: bilinear, or nearest for classes.
+        nodata: The image's value for missing pixels.
+        workers: Threads. Default: all cores.
+        progress: Called with a label, the tiles done, and their total.
     """
     out = Path(out)
     if out.suffix.lower() not in (".tif", ".tiff"):
@@ -57,7 +80,7 @@ def ortho(
         require_choice("--resampling", resampling, RESAMPLINGS)
     given = asdict(options or PlacementOptions())
     reading = replace(IngestOptions(**given), nodata=nodata, workers=workers)
-    require_not_input(out, image, reading.dem, reading.gcps)
+    require_not_input(out, image, reading.dem, reading.gcps, reading.reference)
 
     with (
         rasterio.Env(GDAL_CACHEMAX=_CACHE),
@@ -73,13 +96,10 @@ def ortho(
                 return 0 if values is None else file.write(tile, values)
 
             tiles, filled = layout.tiles(TILE), 0
-            pool = ThreadPoolExecutor(workers or all_cores(), "refgrid-ortho")
-            try:
-                for done, count in enumerate(pool.map(draw, tiles), 1):
+            with closing(Threads("ortho", workers)) as threads:
+                for done, count in enumerate(threads.map(draw, tiles, ahead=len(tiles)), 1):
                     filled += count
                     progress(out.name, done, len(tiles))
-            finally:
-                pool.shutdown(cancel_futures=True)
             if not filled:
                 raise InputError(
                     "none of its pixels with a value falls on the orthophoto. "
@@ -103,22 +123,12 @@ def ortho(
 def drawn_image(
     location: str | Path, options: PlacementOptions, bands: Sequence[str] | None
 ) -> Iterator[tuple[Image, Placement]]:
-    """As `placed_image`, for the commands that choose bands with --band."""
-    try:
-        with placed_image(location, options, bands) as (image, placement):
-            assert image is not None
-            if image.step and bands != ():
-                log.info("%s has several steps; the first is drawn: %s.", location, image.step)
-            yield image, placement
-    except InputError as error:
-        raise InputError(re.sub(r"--layer NAME=\w+", "--band", str(error))) from error
-
-
-def require_not_input(out: Path, *inputs: str | Path | None) -> None:
-    """Refuse to write over one of the call's own files."""
-    for name in filter(None, inputs):
-        if out.exists() and Path(name).exists() and out.samefile(name):
-            raise UsageError(f"{out} is also an input, and would be lost. Give another name.")
+    """As `placed_image`, with a note of which step is drawn."""
+    with placed_image(location, options, bands) as (image, placement):
+        assert image is not None
+        if image.step and bands != ():
+            log.info("%s has several steps; the first is drawn: %s.", location, image.step)
+        yield image, placement
 
 
 def _storage(image: Image) -> tuple[list[CogBand], np.dtype[Any], float]:

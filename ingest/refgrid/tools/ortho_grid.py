@@ -1,6 +1,5 @@
 """Lays out an orthophoto's pixels, and finds each one's position in the raw image."""
 
-import logging
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,10 +8,10 @@ from functools import cached_property
 import numpy as np
 from pyproj import CRS
 
-from refgrid.adjust.fitting_plane import convert
-from refgrid.core.arrays import Floats, Window
-from refgrid.core.crs import full_turn, horizontal, parse_crs
+from refgrid.core.arrays import Bools, Floats, Window
+from refgrid.core.crs import convert, full_turn, horizontal, parse_map_crs
 from refgrid.core.errors import InputError, UsageError
+from refgrid.core.logs import get_logger
 from refgrid.model.grid import Grid
 from refgrid.place.geotransform import Geotransform
 from refgrid.place.mesh import Locate, mesh_corners
@@ -21,11 +20,12 @@ from refgrid.place.reproject.from_map import onto_placement
 from refgrid.place.reproject.to_grid import grid_target
 from refgrid.place.sensors.sensor import image_lattice
 from refgrid.place.terrain.intersection import OverDem
+from refgrid.write.pixel_grid import Bounds, aligned, on_the_globe, pixel_grid, unwrapped
 
-log = logging.getLogger(__name__)
+log = get_logger(__name__)
 
-MOST_PIXELS = 20 * 10**9
-_MOST_GROWTH = 16  # times the image's pixels, where no resolution is asked for
+MAX_PIXELS = 20 * 10**9
+_MAX_GROWTH = 16  # times the image's pixels, where no resolution is asked for
 _SAMPLES = 129
 
 
@@ -118,29 +118,26 @@ def lay_out(
     """By default in the placement's CRS, round all that is seen, with pixels like the image's."""
     if placement.crs is None:
         raise UsageError("an orthophoto needs a real CRS, not --crs local.")
-    crs = horizontal(placement.crs if to is None else parse_crs(to, "--to"))
-    extent, pixel = _survey(placement, size, crs)
+    crs = horizontal(placement.crs if to is None else parse_map_crs(to, "--to"))
+    extent, pixel = _extent_in(placement, size, crs)
     box = tuple(bounds or extent)
     if resolution is None and to is None and bounds is None and _is_north_up(placement):
         assert isinstance(placement, Geotransform)
         resolution = f"{placement.coefficients[0]!r}:{-placement.coefficients[4]!r}"
-        grid = _grid(box, resolution, crs)
+        grid = pixel_grid(box, resolution, crs)
     else:
         if resolution is None:
             resolution = _fitting_resolution(extent, pixel, size)
-        grid = _grid(box, resolution, crs)
+        grid = pixel_grid(box, resolution, crs)
         if bounds is None:
             # Photos of one flight then share a lattice, and make a mosaic without resampling.
-            west = math.floor(box[0] / grid.cell_width + 1e-6) * grid.cell_width
-            north = math.ceil(box[3] / grid.cell_height - 1e-6) * grid.cell_height
+            grid = aligned(grid, box, 0.0, 0.0)
             if turn := full_turn(crs):
-                west, north = max(west, box[2] - turn), min(north, turn / 4)
-            cell = f"{grid.cell_width!r}:{grid.cell_height!r}"
-            grid = _grid((west, box[1], box[2], north), cell, crs)
-    if grid.columns * grid.lines > MOST_PIXELS:
+                grid = aligned(grid, box, max(grid.west, box[2] - turn), min(grid.north, turn / 4))
+    if grid.columns * grid.lines > MAX_PIXELS:
         raise UsageError(
             f"the orthophoto would have {grid.columns:,} x {grid.lines:,} pixels, and the limit is "
-            f"{MOST_PIXELS:,}. Give a --resolution near {pixel:.3g}, or --bounds."
+            f"{MAX_PIXELS:,}. Give a --resolution near {pixel:.3g}, or --bounds."
         )
     reduction = math.sqrt(grid.cell_width * grid.cell_height) / pixel
     return OrthoGrid(grid, placement, size, tolerance or placement.default_tolerance, reduction)
@@ -153,16 +150,9 @@ def _is_north_up(placement: Placement) -> bool:
     return a > 0 > e and b == d == 0
 
 
-def _grid(bounds: Sequence[float], resolution: str | float, crs: CRS) -> Grid:
-    try:
-        return Grid.from_bounds("ortho", bounds, resolution, crs)
-    except UsageError as error:
-        raise UsageError(str(error).replace("--cell", "--resolution")) from None
-
-
 def _fitting_resolution(extent: Sequence[float], pixel: float, size: tuple[int, int]) -> float:
     west, south, east, north = extent
-    coarsest = math.sqrt((east - west) * (north - south) / (_MOST_GROWTH * size[0] * size[1]))
+    coarsest = math.sqrt((east - west) * (north - south) / (_MAX_GROWTH * size[0] * size[1]))
     if coarsest > pixel:
         log.info(
             "the view reaches so far that its pixels of %.3g are made %.3g. "
@@ -171,9 +161,7 @@ def _fitting_resolution(extent: Sequence[float], pixel: float, size: tuple[int, 
     return float(f"{max(pixel, coarsest):.3g}")
 
 
-def _survey(
-    placement: Placement, size: tuple[int, int], crs: CRS
-) -> tuple[tuple[float, float, float, float], float]:
+def _extent_in(placement: Placement, size: tuple[int, int], crs: CRS) -> tuple[Bounds, float]:
     """West, south, east and north of what the image shows, and the side of its usual pixel."""
     turn = full_turn(crs)
 
@@ -199,21 +187,11 @@ def _survey(
     x, y = np.append(x, rim_x), np.append(y, rim_y)
     # Where the ground ends between samples, some may lie beyond the last.
     margin = 0.0 if np.isfinite(x + y).all() else 2 * spacing
-    x, y = x[np.isfinite(x + y)], y[np.isfinite(x + y)]
-    if turn and np.ptp(x) > turn / 2:
-        x = min((x, x % turn, (x + turn / 2) % turn - turn / 2), key=lambda a: round(np.ptp(a), 9))
-    west, south, east, north = (
-        x.min() - margin,
-        y.min() - margin,
-        x.max() + margin,
-        y.max() + margin,
-    )
-    if turn:
-        south, north = max(south, -turn / 4), min(north, turn / 4)
-        for pole in (-turn / 4, turn / 4):
-            column, row = placement.to_image(*convert(crs, placement.crs, x[:1], x[:1] * 0 + pole))
-            if 0 < column[0] < size[0] and 0 < row[0] < size[1]:
-                west, east, south, north = -turn / 2, turn / 2, min(south, pole), max(north, pole)
-        east = min(east, west + turn)
-    pixel = spacing * (_SAMPLES - 1) / math.sqrt(size[0] * size[1])
-    return (float(west), float(south), float(east), float(north)), pixel
+    x, y = unwrapped(x[np.isfinite(x + y)], turn), y[np.isfinite(x + y)]
+    bounds = x.min() - margin, y.min() - margin, x.max() + margin, y.max() + margin
+
+    def holds(poles: Floats) -> Bools:
+        column, row = placement.to_image(*convert(crs, placement.crs, np.full(2, x[0]), poles))
+        return (column > 0) & (column < size[0]) & (row > 0) & (row < size[1])
+
+    return on_the_globe(bounds, crs, holds), spacing * (_SAMPLES - 1) / math.sqrt(size[0] * size[1])

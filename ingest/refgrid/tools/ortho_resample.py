@@ -11,12 +11,12 @@ from refgrid.place.terrain.intersection import keep_within
 from refgrid.read.source import Image
 from refgrid.tools.ortho_grid import OrthoGrid
 from refgrid.weigh.buffers import COLUMN, COUNT, LINE, PIXEL, Places
-from refgrid.weigh.overlap import Plane, cut
+from refgrid.weigh.overlap import CellPlane, cut
 from refgrid.weigh.sums import SUM_W, CellSums, sum_pieces
 
 RESAMPLINGS = ("nearest", "bilinear", "area")
 
-_MOST_READ = 2**22  # values at once
+_MAX_READ = 2**22  # values at once
 _BLOCK = 512
 
 
@@ -50,7 +50,7 @@ def _sample(image: Image, column: Floats, row: Floats, bilinear: bool, out: Floa
     window = _window_round(image, column, row, 1)
     if window is None:
         out[...] = np.nan
-    elif window.width * window.height * len(out) <= _MOST_READ or column.size == 1:
+    elif window.width * window.height * len(out) <= _MAX_READ or column.size == 1:
         pixels = image.read(window).reshape(len(out), -1)
         indexes, shares = np.empty((3, out.shape[2]), np.uint64), np.empty((2, out.shape[2]))
         _look_up(pixels, *window, column, row, bilinear, indexes, shares, out)
@@ -120,7 +120,7 @@ def _area_means(
     reach = max(layout.reduction, *(np.fmax.reduce(step, None, initial=0) for step in steps))
     window = _window_round(image, column, row, 1.5 * reach + 1)
     assert window is not None
-    plane = Plane(lines=tile.height, columns=tile.width, period=layout.period)
+    plane = CellPlane(lines=tile.height, columns=tile.width, period=layout.period)
     shape = (len(image.bands), tile.height, tile.width)
     totals, weights = np.zeros(shape), np.zeros(shape)
     classes: dict[int, list[CellSums]] = {n: [] for n, b in enumerate(image.bands) if b.categorical}

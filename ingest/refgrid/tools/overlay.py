@@ -1,31 +1,38 @@
 """`overlay`: a vector map in a raw image's own coordinates, as a picture or a vector file."""
 
 import io
-import logging
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 import shapely
 
-from refgrid.core.atomic import atomic_file
-from refgrid.core.crs import horizontal
+from refgrid.core.atomic import atomic_file, require_not_input
 from refgrid.core.errors import UsageError
+from refgrid.core.logs import get_logger
 from refgrid.model.options import PlacementOptions
 from refgrid.place.reproject.features import Tracer
 from refgrid.read.source import Image
-from refgrid.read.vectors import vector_layers
-from refgrid.tools.ortho import drawn_image, require_not_input
+from refgrid.read.vectors import open_vectors
+from refgrid.tools.ortho import drawn_image
 from refgrid.write.quicklook import backdrop
 
-log = logging.getLogger(__name__)
+log = get_logger(__name__)
 
 _PICTURES, _VECTORS = (".png", ".jpg", ".jpeg"), (".gpkg", ".geojson")
 _TOLERANCE = 0.1  # pixels
 _LONGEST_SIDE = 4096
 _COLOURS = ("#ffd400", "#00e5ff", "#ff4fd8", "#7dff5a", "#ff7a1a")
+
+
+class OverlayReport(TypedDict):
+    """What `overlay` wrote."""
+
+    file: str
+    model: str  # what placed the image
+    features: dict[str, int]  # by layer, those that the image shows
 
 
 def overlay(
@@ -37,26 +44,34 @@ def overlay(
     layers: Sequence[str] = (),
     bands: Sequence[str] = (),
     flip_rows: bool = False,
-) -> dict[str, Any]:
-    """Carry a vector map onto a raw image, and count the features of each layer that it shows.
+) -> OverlayReport:
+    """Carry the map in the file `vector` onto a raw `image`.
 
-    A vector file gets x = column and y = row; with `flip_rows`, y = -row.
+    Args:
+        out: A picture (.png, .jpg), or features (.gpkg, .geojson) with x = column and y = row.
+        options: How the image is placed, if not by its own georeferencing.
+        layers: Those of the vector file to take. Default: all.
+        bands: One or three bands for a picture.
+        flip_rows: Write y = -row, as QGIS lays out an image that is not placed.
     """
     out, options = Path(out), options or PlacementOptions()
     if out.suffix.lower() not in (*_PICTURES, *_VECTORS):
         raise UsageError(f"{out} must end in one of: {' '.join((*_PICTURES, *_VECTORS))}.")
-    require_not_input(out, image, vector, options.gcps)
+    require_not_input(out, image, vector, options.dem, options.gcps, options.reference)
     is_picture = out.suffix.lower() in _PICTURES
-    sources, frames = vector_layers(vector, list(layers)), {}
-    with drawn_image(image, options, (bands or None) if is_picture else ()) as (opened, placement):
+    frames = {}
+    with (
+        open_vectors(vector, layers) as sources,
+        drawn_image(image, options, (bands or None) if is_picture else ()) as (opened, placement),
+    ):
         for layer in sources:
             if layer.crs is None and placement.crs is not None:
                 log.warning("layer %s has no CRS, so the image's is taken.", layer.name)
-            crs = horizontal(layer.crs) if layer.crs and placement.crs else placement.crs
+            crs = layer.crs if layer.crs and placement.crs else placement.crs
             size = opened.width, opened.height
             tracer = Tracer(placement, size, crs, options.tolerance or _TOLERANCE)
             frame = layer.read(tracer.bounds)
-            shapes = tracer.trace(np.asarray(frame.geometry), outlines=is_picture)
+            shapes = tracer.trace(shapely.force_2d(np.asarray(frame.geometry)), outlines=is_picture)
             frame = frame.set_geometry(shapes).set_crs(None, allow_override=True)
             frames[layer.name] = frame[~shapely.is_missing(shapes)]
         counts = {name: len(frame) for name, frame in frames.items()}
@@ -126,4 +141,6 @@ def _write(frames: dict[str, Any], path: Path, flip_rows: bool) -> None:
         # Older programs warn of the newest version.
         settings = {"layer_options": names, "dataset_options": {"VERSION": "1.2"}}
         with warnings.catch_warnings(action="ignore"):  # of the missing CRS
-            pyogrio.write_dataframe(frame, path, name, **settings if is_package else {})
+            pyogrio.write_dataframe(
+                frame, path, name, use_arrow=True, **settings if is_package else {}
+            )

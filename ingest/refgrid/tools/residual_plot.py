@@ -9,14 +9,15 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
 
-from refgrid.adjust.report import hull, length
+from refgrid.adjust.report import hull, length, shift_in_words
 from refgrid.core.arrays import Floats
+from refgrid.core.atomic import require_not_input
 from refgrid.core.errors import InputError, UsageError
 from refgrid.read.source import Image
 from refgrid.write.quicklook import backdrop
 
 _LONGEST_SIDE = 1400  # of the backdrop
-_MOST_LABELS = 60
+_MAX_LABELS = 60
 _USED, _WRONG, _HULL = "#ffd400", "#ff3b30", "#35c6f4"
 _OUTLINE = [withStroke(linewidth=2.2, foreground="black")]
 
@@ -25,11 +26,10 @@ def plot_residuals(report: dict[str, Any], image: Image | None, path: Path) -> N
     """Each arrow runs from a point toward where the model puts its place on the ground."""
     if path.suffix.lower() not in (".png", ".jpg", ".jpeg", ".pdf", ".svg"):
         raise UsageError(f"--plot {path} is not a picture's name. End it in .png, .pdf or .svg.")
-    if image is not None and path.resolve() == Path(image.location).resolve():
-        raise UsageError(f"--plot {path} would overwrite the image. Give another name.")
+    require_not_input(path, image.location.file if image else None)
     points = report["points"]
     if not points:
-        raise InputError("it has no control points to draw. Give some with --gcps.")
+        raise InputError("it has no control points to draw. Give --gcps or --reference.")
     at = np.array([(point["column"], point["row"]) for point in points])
     size = np.ptp(at, axis=0).clip(1) if image is None else np.array((image.width, image.height))
     shape = float(np.clip(size[1] / size[0], 0.2, 3))
@@ -45,7 +45,11 @@ def plot_residuals(report: dict[str, Any], image: Image | None, path: Path) -> N
     _draw_points(axes, points, at, float(size.max()))
     errors = (length(report[key], report["unit"]) for key in ("rms", "check_rms"))
     axes.set(xlabel="column", ylabel="row")
-    axes.set_title("{}: rms {}, leave-one-out {}".format(report["model"], *errors))
+    title = "{}: rms {}, leave-one-out {}".format(report["model"], *errors)
+    if matching := report.get("matching"):
+        title += f"\n{len(points)} points matched to {matching['reference']}"
+        title += f"\nshift: {shift_in_words(matching)}" if "shift" in matching else ""
+    axes.set_title(title, parse_math=False)
     figure.legend(loc="outside lower center", ncols=2, facecolor="0.75", edgecolor="none")
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=110)
@@ -65,7 +69,7 @@ def _draw_points(axes: Axes, points: list[dict[str, Any]], at: Floats, extent: f
     )
     for which, scale, colour, marker, label in kinds:
         if which.any():
-            dot = 30 if which.sum() <= _MOST_LABELS else 6
+            dot = 30 if which.sum() <= _MAX_LABELS else 6
             axes.scatter(
                 at[which, 0], at[which, 1], dot, colour, marker=marker, ec="k", lw=0.5, label=label
             )
@@ -77,7 +81,7 @@ def _draw_points(axes: Axes, points: list[dict[str, Any]], at: Floats, extent: f
     axes.autoscale_view()
     outline = hull(at[~wrong])
     axes.fill(*outline.T, fill=False, ec=_HULL, ls="--", label="extrapolated beyond this line")
-    named = np.flatnonzero(wrong | (len(points) <= _MOST_LABELS))[:_MOST_LABELS]
+    named = np.flatnonzero(wrong | (len(points) <= _MAX_LABELS))[:_MAX_LABELS]
     for index in named:
         axes.annotate(
             str(points[index]["id"])[:24], at[index], (4, 4), textcoords="offset points", size=8,

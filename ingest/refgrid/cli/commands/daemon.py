@@ -1,31 +1,27 @@
-"""`refgrid daemon`, `refgrid status` and `refgrid compact`."""
+"""`refgrid daemon`."""
 
-import logging
 import signal
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
-from datetime import datetime
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from refgrid.cli.common import Call, progress_bar, table, with_call
+from refgrid.cli.common import Call, with_call
 from refgrid.core.errors import RefgridError, UsageError
+from refgrid.core.logs import get_logger
 from refgrid.model.options import require_choice
 
 if TYPE_CHECKING:
     from refgrid.daemon.scan_pass import PassReport
-    from refgrid.store.status import Status
 
-log = logging.getLogger(__name__)
 
-_FAILURES_SHOWN = 20
+log = get_logger(__name__)
 
 
 def register(app: typer.Typer) -> None:
-    for command in (daemon, status, compact):
-        app.command()(command)
+    app.command()(daemon)
 
 
 @with_call
@@ -56,6 +52,9 @@ def daemon(
       [[export]]
       layers = ["red"]
       out = "maps/red.tif"   # written again whenever the layer has changed
+      [[retain]]
+      layers = ["red"]
+      drop_after = "2y"      # by the scene's time; or compact_after
     """
     from refgrid.daemon.logs import logging_as
     from refgrid.daemon.run import Daemon
@@ -91,89 +90,10 @@ def _stopped_by_signals(stop: Callable[[], None]) -> Iterator[None]:
 
 
 def _pass_summary(report: "PassReport") -> str:
+    dropped = f", {report.dropped:,} dropped" * bool(report.dropped)
     return (
         f"Scenes: {report.added:,} added, {report.replaced:,} replaced, "
-        f"{report.skipped:,} skipped. Files: {report.known:,} known, {report.waiting:,} waiting, "
+        f"{report.skipped:,} skipped{dropped}. "
+        f"Files: {report.known:,} known, {report.waiting:,} waiting, "
         f"{len(report.failures):,} failed, {report.held_back:,} to be tried again later."
     )
-
-
-@with_call
-def status(call: Call) -> None:
-    """Show the layers, their sizes, the last scenes and the daemon's failures."""
-    found = call.connect().status()
-    call.report(asdict(found), "\n\n".join(_status_sections(found)))
-
-
-def _status_sections(found: "Status") -> Iterator[str]:
-    layers = [
-        {
-            "layer": layer.name,
-            "grid": layer.grid,
-            "scenes": f"{layer.scenes:,}",
-            "from": layer.first_time and layer.first_time.date(),
-            "until": layer.last_time and layer.last_time.date(),
-            "last ingest": _minute(layer.last_ingested),
-            "cells": _size(layer.cells_bytes),
-            "ledger": _size(layer.ledger_bytes),
-        }
-        for layer in found.layers
-    ]
-    yield table(layers) or "There are no layers yet."
-    scenes = [
-        vars(scene) | {"time": _minute(scene.time), "ingested": _minute(scene.ingested)}
-        for scene in found.last_scenes
-    ]
-    if scenes:
-        yield f"Last scenes:\n{table(scenes)}"
-    lines = [f"Failures: {len(found.failures) or 'none'}"]
-    for failure in found.failures[:_FAILURES_SHOWN]:
-        lines.append(
-            f"{failure.location} ({failure.layers}), attempt {failure.attempts} at "
-            f"{_minute(failure.time)}, next at {_minute(failure.retry)}\n  {failure.error}"
-        )
-    if len(found.failures) > _FAILURES_SHOWN:
-        lines.append("--json lists them all.")
-    yield "\n".join(lines)
-    staged = f" Scenes staged and not yet counted: {found.staged:,}." if found.staged else ""
-    yield f"The database takes {_size(found.database_bytes)}.{staged}"
-
-
-@with_call
-def compact(
-    call: Call,
-    layer: Annotated[str, typer.Argument(metavar="LAYER")],
-    before: Annotated[
-        str, typer.Option(metavar="DATE", help="Merge the scenes taken before this day or time.")
-    ],
-    yes: Annotated[bool, typer.Option("--yes", hidden=True)] = False,
-) -> None:
-    """Merge old ledger entries to save space.
-
-    The cells do not change, and the scenes stay listed and counted. But a merged scene can never
-    again be removed or replaced. A scene with no time goes by when it was ingested.
-
-    \b
-    Example:
-      refgrid compact red --before 2024-01-01
-    """
-    with progress_bar() as progress:
-        report = call.connect().compact(layer, before, progress=progress)
-    text = (
-        f"Merged {report.entries:,} ledger entries of {layer} into {report.into:,}. Its ledger "
-        f"went from {_size(report.bytes_before)} to {_size(report.bytes_after)}."
-        if report.entries
-        else f"Nothing to merge: no period of {layer} has two ledger entries before {before}."
-    )
-    call.report(asdict(report), text)
-
-
-def _minute(time: datetime | None) -> str:
-    return f"{time:%Y-%m-%d %H:%M}" if time else ""
-
-
-def _size(count: float) -> str:
-    for unit in ("kB", "MB", "GB"):
-        if (count := count / 1000) < 1000:
-            return f"{count:.1f} {unit}"
-    return f"{count / 1000:.1f} TB"

@@ -1,16 +1,19 @@
 """`refgrid db`: the private cluster, and the schema."""
 
 import os
+from pathlib import Path
+from typing import Annotated
 
 import typer
 
-from refgrid.cli.common import Call, group, with_call
+from refgrid.cli.common import Call, group, option, with_call
+from refgrid.core.errors import UsageError
 from refgrid.core.redact import redact, without_password
 
 
 def register(app: typer.Typer) -> None:
     commands = group(app, "db", "Start, stop and upgrade the database; let roles in.")
-    for command in (start, stop, url, upgrade):
+    for command in (start, stop, url, upgrade, upgrade_server, grant):
         commands.command()(command)
 
 
@@ -63,5 +66,56 @@ def upgrade(call: Call) -> None:
     call.report({"before": before, "after": after}, f"The schema {text} (revision {after}).")
 
 
+@with_call
+def upgrade_server(
+    call: Call,
+    old_bin: Annotated[
+        Path | None,
+        option("--old-bin", "DIR", "The old PostgreSQL's programs, if in an unusual place."),
+    ] = None,
+) -> None:
+    """Move the private cluster to the newest PostgreSQL that is installed.
+
+    It copies every database and role, and keeps the old cluster until you delete it.
+    """
+    from refgrid.store.server.cluster import Cluster
+
+    if _is_elsewhere(call):
+        raise UsageError(
+            "this moves only the private cluster, and --db or REFGRID_DB names another server. "
+            "Leave them out, or upgrade that server with PostgreSQL's own tools."
+        )
+    cluster = Cluster()
+    before, after, kept = cluster.upgrade_server(old_bin)
+    cluster.start()
+    text = (
+        f"The private database has moved from PostgreSQL {before} to {after}. "
+        f"Once `refgrid check` passes, you may delete the old one: {kept}"
+        if kept
+        else f"The private database is on PostgreSQL {after}, and no newer one was found."
+    )
+    call.report({"before": before, "after": after, "kept": kept}, text)
+
+
 def _is_elsewhere(call: Call) -> bool:
     return bool(call.url or os.environ.get("REFGRID_DB"))
+
+
+@with_call
+def grant(
+    call: Call,
+    role: Annotated[str, typer.Argument(metavar="ROLE", help="A role of the server.")],
+    write: Annotated[
+        bool, typer.Option("--write", help="Let it ingest and remove scenes too.")
+    ] = False,
+) -> None:
+    """Let an existing role read, or also ingest into, all present and future layers.
+
+    \b
+    Examples:
+      refgrid db grant analyst
+      refgrid db grant feeder --write
+    """
+    call.connect().grant(role, write=write)
+    may = "read and ingest into" if write else "read"
+    call.report({"role": role, "write": write}, f"Role {role} may {may} all layers.")

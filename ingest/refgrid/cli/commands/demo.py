@@ -19,8 +19,9 @@ def demo(
 ) -> None:
     """Run the whole job on simulated scenes.
 
-    It simulates scenes of a known terrain, ingests them into layers named demo_*, queries them,
-    compares them with the truth, and writes maps. It needs no files, and is safe to repeat.
+    It simulates scenes of a known terrain, ingests them into layers named demo_*, finds and
+    removes a hazy one, compares the rest with the truth, and writes maps. It needs no files, and
+    is safe to repeat.
     """
     database = call.connect()
     with progress_bar() as progress:
@@ -30,6 +31,8 @@ def demo(
         f"Error against the truth, whose heights vary by {report.relief:.0f} m:",
         *(f"  {name:14} {error:.2f} m RMS" for name, error in report.rms_errors.items()),
         f"  demo_landform  {report.classes_right:.1%} of cells have the right class",
+        f"\nThe audit of demo_height found {', '.join(report.removed)}. Removing it cut the error "
+        f"from {report.rms_error_before_audit:.2f} to {report.rms_errors['demo_height']:.2f} m.",
         "\nMaps:",
         *(f"  {path}" for path in report.maps),
         '\nQuery it yourself: psql "$(refgrid db url)"',

@@ -8,10 +8,14 @@ import typer
 
 from refgrid.cli.common import Call, option, progress_bar, with_call
 from refgrid.core.errors import UsageError
+from refgrid.model.export_formats import FORMATS, listed_suffixes
+from refgrid.model.period import PERIOD_CHOICES
 
 
 def register(app: typer.Typer) -> None:
-    app.command()(export)
+    formats = ", ".join(f"{kind.suffixes[0]} ({kind.description})" for kind in FORMATS.values())
+    merging = listed_suffixes(kind for kind in FORMATS.values() if kind.merges_periods)
+    app.command(help=(export.__doc__ or "").format(formats=formats, merging=merging))(export)
     app.command()(plot)
 
 
@@ -39,13 +43,13 @@ def export(
     ] = None,
     columns: Annotated[
         list[str] | None,
-        option("--column", "NAME", "A column of the layer's view, such as stddev. Repeatable."),
+        option("--column", "NAME", "Such as stddev, median, p90 or total. Repeatable."),
     ] = None,
     since: Since = None,
     until: Until = None,
     period: Annotated[
         str | None,
-        option("--period", "all|year|month|day", "Merge the periods of a .nc or table into these."),
+        option("--period", "PERIOD", f"Merge a .nc or table by: {PERIOD_CHOICES}."),
     ] = None,
     fill: Annotated[
         str | None, option("--fill", "mean|kriging", "Fill gaps, and mark the filled cells.")
@@ -56,6 +60,12 @@ def export(
     float32: Annotated[
         bool, typer.Option("--float32", help="Keep 7 digits, for a file of half the size.")
     ] = False,
+    baseline: Annotated[
+        tuple[str, str] | None,
+        option(
+            "--baseline", "FROM UNTIL", "Subtract the mean of that part of the year in these dates."
+        ),
+    ] = None,
     title: Title = None,
     colormap: Annotated[
         str | None, option("--colormap", "NAME", "PNG: a matplotlib ramp. Default: viridis.")
@@ -80,9 +90,10 @@ def export(
 ) -> None:
     """Write layers to a file, in any CRS.
 
-    The extension picks the format: .tif (a COG), .png (a map with a legend), .nc, .gpkg, .parquet
-    or .csv. A .tif or .png merges the periods in range; the others keep them apart. In another CRS
-    or resolution, a pixel is the area-weighted mean, or the largest class, of the cells under it.
+    The extension picks the format: {formats}. A {merging} merges the periods in range; the others
+    keep them apart. In another CRS or resolution, a pixel is the area-weighted mean, or the largest
+    class, of the cells under it; a total is shared out. A LAYER may be 'NAME=EXPRESSION', over the
+    means of layers on one grid.
 
     \b
     Examples:
@@ -91,23 +102,26 @@ def export(
       refgrid export red green blue map.png --graticule --outline borders.gpkg
       refgrid export sst sst.nc --bounds 170 -30 -170 -10 --fill kriging
       refgrid export cover cover.gpkg
+      refgrid export ndvi summer.tif --column median --column p90 --from 2024-06 --until 2024-08
+      refgrid export 'speed=hypot(u, v)' speed.nc
+      refgrid export sst anomaly.png --from 2024-07 --until 2024-07 --baseline 1991 2020
     """
-    from refgrid.model.export_options import TABLES, ExportOptions, format_of
+    from refgrid.model.export_options import ExportOptions, format_of
 
     layers, out = _layers_and_file(names)
     options = ExportOptions(
         to=to, resolution=resolution, bounds=bounds, columns=columns, since=since, until=until,
         period=period, fill=fill, fill_distance=fill_distance, float32=float32, title=title,
         colormap=colormap, range=limits, graticule=graticule, outlines=outlines, basemap=basemap,
-        opacity=opacity,
+        opacity=opacity, baseline=baseline,
     )  # fmt: skip
-    format_of(out, options)
+    kind = format_of(out, options)
     database = call.connect()
     with progress_bar() as progress:
         made = database.export(layers, Path(out), options, progress=progress)
     across, down = (f"{side:.6g}" for side in made.resolution)
     size = f"{made.width} x {made.height} pixels of {across}{f' x {down}' * (across != down)}"
-    if made.format in TABLES:
+    if kind.is_table:
         size = f"{made.values:,} rows"
     periods = f", {len(made.periods)} period{'s' * (len(made.periods) > 1)}" * bool(made.periods)
     call.report(asdict(made), f"Wrote {out}: {size} in {made.crs}{periods}.")

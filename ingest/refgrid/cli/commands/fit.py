@@ -9,11 +9,11 @@ from refgrid.cli.common import Call, table, with_call
 from refgrid.cli.placement import with_placement
 from refgrid.model.options import PlacementOptions
 
-_MOST_LISTED = 250  # points; past this, the worst alone
+_MAX_LISTED = 250  # points; past this, the worst alone
 # Keys that the summary and the tables show, or that only --json does.
 _SHOWN = {
     "model", "unit", "rms", "check_rms", "rms_pixels", "check_rms_pixels", "rejected",
-    "extrapolated", "reason", "points", "candidates", "coefficients",
+    "extrapolated", "reason", "points", "candidates", "coefficients", "matching",
 }  # fmt: skip
 
 
@@ -30,6 +30,9 @@ def fit(
     plot: Annotated[
         Path | None, typer.Option(metavar="OUT.png", help="Draw the residuals on the image.")
     ] = None,
+    save_points: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write the points: QGIS .points, or .csv.")
+    ] = None,
 ) -> None:
     """Fit an image to its control points, and say how well it is placed.
 
@@ -39,17 +42,26 @@ def fit(
     \b
     Examples:
       refgrid fit scan.png --gcps scan.points --plot residuals.png
+      refgrid fit scene.tif --reference base.tif --save-points scene.points
       refgrid fit --gcps points.csv --crs EPSG:2180 --model poly2 --json
       refgrid fit pass.tif --model scanner --sensor altitude=870000 --sensor scan_angle=55
     """
+    from refgrid.core.atomic import require_not_input
     from refgrid.tools.locate import describe, placed_image
+    from refgrid.write.control_points import require_points_name, write_points
 
+    if plot is not None:
+        require_not_input(plot, placement.reference, placement.dem)
+    if save_points is not None:
+        require_points_name(save_points, placement)
     with placed_image(image, placement, () if plot is None else None) as (opened, placed):
         report = describe(placed)
         if plot is not None:
             from refgrid.tools.residual_plot import plot_residuals
 
             plot_residuals(report, opened, plot)
+        if save_points is not None:
+            write_points(report, placed.crs, save_points)
     call.report(report, "" if call.as_json else _text(report))
 
 
@@ -59,7 +71,7 @@ def _text(report: dict[str, Any]) -> str:
 
 
 def _summary(report: dict[str, Any]) -> str:
-    from refgrid.adjust.report import length
+    from refgrid.adjust.report import length, shift_in_words
 
     def error(key: str) -> str:
         if report[key] is None:
@@ -72,10 +84,14 @@ def _summary(report: dict[str, Any]) -> str:
     if report["points"]:
         used = len(report["points"]) - len(report["rejected"])
         lines["points"] = f"{used} of {len(report['points'])} used"
-        lines["rejected"] = ", ".join(map(str, report["rejected"][:_MOST_LISTED])) or "none"
+        lines["rejected"] = ", ".join(map(str, report["rejected"][:_MAX_LISTED])) or "none"
         lines["rms"], lines["leave-one-out"] = error("rms"), error("check_rms")
     else:
         lines["points"] = "none, so its error is not known"
+    if matching := report.get("matching"):
+        lines["reference"] = f"{matching['reference']} ({matching['windows']} windows compared)"
+        lines["shift"] = shift_in_words(matching)
+        lines["likely error"] = f"{matching['likely_error_pixels']:.2f} pixels over the image"
     if report.get("extrapolated") is not None:
         lines["extrapolated"] = f"{report['extrapolated']:.0%} of the image"
     for key, value in report.items():
@@ -116,7 +132,7 @@ def _candidates(report: dict[str, Any]) -> str:
 
 def _points(report: dict[str, Any]) -> str:
     points, unit, note = report["points"], report["unit"], ""
-    if len(points) > _MOST_LISTED:
+    if len(points) > _MAX_LISTED:
         note = f"\nThese are the 25 worst of {len(points)} points; --json lists them all."
         points = sorted(points, key=lambda point: -(point["check"] or 0))[:25]
     rows = [

@@ -11,11 +11,21 @@ from refgrid.cli.commands import grid as grid_commands
 from refgrid.cli.commands import layer as layer_commands
 from refgrid.cli.common import Call, option, pairs, progress_bar, with_call
 from refgrid.cli.placement import with_placement
+from refgrid.core.errors import UsageError
+from refgrid.core.units import units_label
 from refgrid.model.options import IngestOptions, PlacementOptions
 from refgrid.model.scene import IngestReport, SceneOutcome
 
 if TYPE_CHECKING:
     from refgrid.database import Database
+
+_DATED_BY = {
+    "option": "--time",
+    "metadata": "its metadata",
+    "name": "its name",
+    "folder": "its folder",
+    "file": "when it was written",
+}
 
 
 def register(app: typer.Typer) -> None:
@@ -28,9 +38,11 @@ def ingest(
     call: Call,
     placement: PlacementOptions,
     files: Annotated[
-        list[str],
-        typer.Argument(metavar="FILE...", help="Files, folders, globs, archives or URLs."),
-    ],
+        list[str] | None,
+        typer.Argument(
+            metavar="FILE...", help="Files, products, folders, globs, archives, URLs or STAC items."
+        ),
+    ] = None,
     layers: Annotated[
         list[str] | None,
         option(
@@ -38,7 +50,7 @@ def ingest(
         ),
     ] = None,
     time: Annotated[
-        str | None, option("--time", "DATE", "Default: the file's metadata, then its name.")
+        str | None, option("--time", "DATE", "Default: its metadata, name or folder.")
     ] = None,
     nodata: Annotated[float | None, option("--nodata", "V", "The stored value of no data.")] = None,
     scale: Annotated[float | None, option("--scale", "A", "A value is A × stored + B.")] = None,
@@ -56,14 +68,32 @@ def ingest(
         ),
     ] = None,
     select: Annotated[
-        list[str] | None, option("--select", "DIM=VALUE", "One level of a netCDF dimension.")
+        list[str] | None, option("--select", "DIM=VALUE", "One level of a variable's dimension.")
+    ] = None,
+    mask: Annotated[
+        str | None, option("--mask", "clear|none", "A product's quality mask. Default: clear.")
+    ] = None,
+    product: Annotated[
+        str, option("--product", "auto|none", "none reads a product's folder as loose files.")
+    ] = "auto",
+    stac: Annotated[
+        str | None, option("--stac", "URL", "Search this STAC API within the layers' grids.")
+    ] = None,
+    collection: Annotated[str | None, option("--collection", "ID", "The one to search.")] = None,
+    since: Annotated[str | None, option("--from", "DATE", "The search's first day.")] = None,
+    until: Annotated[str | None, option("--until", "DATE", "The search's last day.")] = None,
+    filter: Annotated[
+        str | None, option("--filter", "CQL2", "Such as 'eo:cloud_cover < 60'.")
     ] = None,
     overlap: Annotated[
         str,
         option("--overlap", "exact|separable|centre", "How weights are found. Default: exact."),
     ] = "exact",
     replace: Annotated[
-        bool, typer.Option("--replace", help="Swap out the scene with this content or file name.")
+        bool, typer.Option("--replace", help="Swap out the scene of this path or content.")
+    ] = False,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Say what each input would add, and store nothing.")
     ] = False,
     workers: Annotated[int | None, option("--workers", "N", "Default: all cores.")] = None,
     scheduler: Annotated[
@@ -78,11 +108,14 @@ def ingest(
     \b
     Examples:
       refgrid ingest scene.tif
+      refgrid ingest downloads/ --layer ndvi
       refgrid ingest *.tif --layer red=1 --layer green=2 --nodata 0
       refgrid ingest scene.tif --layer 'ndvi=(b4-b3)/(b4+b3)' --time 2024-05-31
       refgrid ingest swaths/ --layer sst=sea_surface_temperature --keep 'quality_level >= 4'
       refgrid ingest scan.png --gcps scan.points --layer map
     """
+    if not (files or stac):
+        raise UsageError("there is nothing to ingest. Name a FILE, or search with --stac.")
     options = IngestOptions(
         **vars(placement),
         time=time,
@@ -97,32 +130,61 @@ def ingest(
         replace=replace,
         workers=workers,
         scheduler=scheduler,
+        mask=mask,
+        product=product,
+        dry_run=dry_run,
+        stac=stac,
+        collection=collection,
+        since=since,
+        until=until,
+        filter=filter,
     )
     database = call.connect()
     with progress_bar() as progress:
-        report = database.ingest(files, layers, options, progress=progress)
+        report = database.ingest(files or (), layers, options, progress=progress)
     call.report(asdict(report), "\n".join(_lines(database, report)))
     if report.failures:
         raise typer.Exit(1)
 
 
 def _lines(database: "Database", report: IngestReport) -> Iterator[str]:
-    if report.created_grid:
-        yield f"Made {grid_commands.summary(database.grid(report.created_grid))}."
-    for name in report.created_layers:
-        yield f"Made {layer_commands.summary(database.layer(name))}."
+    if report.dry_run and report.created_layers:
+        grid = f"grid {report.created_grid} and " if report.created_grid else ""
+        yield f"Would make {grid}{', '.join(f'layer {name}' for name in report.created_layers)}."
+    elif not report.dry_run:
+        if report.created_grid:
+            yield f"Made {grid_commands.summary(database.grid(report.created_grid))}."
+        for name in report.created_layers:
+            yield f"Made {layer_commands.summary(database.layer(name))}."
 
     def subject(scene: SceneOutcome) -> tuple[str, str, str]:
         return scene.location, scene.layer, scene.status
 
-    for (_, layer, status), same in groupby(sorted(report.scenes, key=subject), subject):
-        scenes = list(same)
-        first = scenes[0]
-        which = f"scene {first.id}" if len(scenes) == 1 else f"{len(scenes)} scenes"
-        if status == "skipped":
-            yield f"{first.name}: skipped, already counted in {layer} as {which}."
-            continue
-        pixels = sum(scene.pixels for scene in scenes)
-        replaced = sorted({number for scene in scenes for number in scene.replaced})
-        instead = f", replacing scene {', '.join(map(str, replaced))}" if replaced else ""
-        yield f"{first.name}: {pixels:,.0f} pixels added to {layer} as {which}{instead}."
+    for _, same in groupby(sorted(report.scenes, key=subject), subject):
+        yield _line(list(same), report.dry_run)
+    if report.dry_run:
+        yield "Nothing was stored."
+
+
+def _line(scenes: list[SceneOutcome], dry_run: bool) -> str:
+    """Of the scenes that one input gives one layer."""
+    first = scenes[0]
+    which = f" as scene {first.id}" if len(scenes) == 1 else f" as {len(scenes)} scenes"
+    which = "" if len(scenes) == 1 and first.id < 0 else which
+    if first.status == "skipped":
+        return f"{first.name}: skipped, already counted in {first.layer}{which}."
+    pixels = sum(scene.pixels for scene in scenes)
+    replaced = sorted({number for scene in scenes for number in scene.replaced})
+    facts = [f"replacing scene {', '.join(map(str, replaced))}"] if replaced else []
+    dates = sorted(scene.date for scene in scenes if scene.date)
+    if dates:
+        span = dates[0] if dates[0] == dates[-1] else f"{dates[0]} to {dates[-1]}"
+        facts.append(f"dated {span} by {_DATED_BY[first.dated_by or 'metadata']}")
+    else:
+        facts.append("undated")
+    if dry_run:
+        unlabelled = "dimensionless" if first.units else "with no units"
+        facts.append(f"in {first.units}" if units_label(first.units) else unlabelled)
+        facts.append(f"masked by {first.mask}" if first.mask else "with no mask")
+    added = f"pixels {'would be ' * dry_run}added to {first.layer}{which}"
+    return f"{first.name}: {pixels:,.0f} {added}, {', '.join(facts)}."

@@ -1,16 +1,16 @@
 """`refgrid inspect`."""
 
-import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Annotated, Any
 
 import typer
 
 from refgrid.cli.common import Call, table, with_call
 from refgrid.cli.placement import with_placement
+from refgrid.core.logs import get_logger
 from refgrid.model.options import PlacementOptions
 
-log = logging.getLogger(__name__)
+log = get_logger(__name__)
 
 _MODELS = {
     "geotransform": "a geotransform",
@@ -30,7 +30,7 @@ def inspect(
     placement: PlacementOptions,
     file: Annotated[
         str,
-        typer.Argument(metavar="FILE", help="A file or URL; of a folder or archive, the first."),
+        typer.Argument(metavar="FILE", help="A file, product or URL; of several, the first."),
     ],
     band: Annotated[
         str | None,
@@ -45,18 +45,20 @@ def inspect(
       refgrid inspect orbit.nc --band wind_speed --json
       refgrid inspect scan.png --gcps scan.points
     """
-    from refgrid.read.inputs import expand_inputs, file_name
+    from refgrid.read.inputs import expand_inputs
     from refgrid.tools.inspect import inspect_file
 
     first, *others = expand_inputs([file])
     if others:
-        names = ", ".join(map(file_name, others[:20])) + ", ..." * (len(others) > 20)
-        log.info("%s holds %d files. This is the first; after it: %s", file, len(others) + 1, names)
+        names = ", ".join(other.name for other in others[:20]) + ", ..." * (len(others) > 20)
+        log.info(
+            "%s holds %d inputs. This is the first; after it: %s", file, len(others) + 1, names
+        )
     document = inspect_file(first, band, placement)
     call.report(document, "\n".join(_lines(document)))
 
 
-def _lines(found: dict[str, Any]) -> Iterator[str]:
+def _lines(found: Mapping[str, Any]) -> Iterator[str]:
     yield f"{found['file']}: {found['format']}, {found['width']} x {found['height']} pixels\n"
     bands = found["bands"]
     shown = [key for key in bands[0] if any(band[key] for band in bands)]
@@ -66,6 +68,9 @@ def _lines(found: dict[str, Any]) -> Iterator[str]:
         yield f"For         {found['band']} (choose another with --band)"
     if found["classes"]:
         yield "Classes     " + ", ".join(f"{key} {name}" for key, name in found["classes"].items())
+    if product := found["product"]:
+        yield f"Product     {product['name']}"
+        yield f"Mask        {found['mask'] or 'none'}"
     yield f"Time        {_times(found)}"
     if found["problem"]:
         yield f"Placed by   nothing yet: {found['problem']}"
@@ -85,10 +90,10 @@ def _lines(found: dict[str, Any]) -> Iterator[str]:
     yield "\nOr step by step:\n  " + "\n  ".join(found["commands"])
 
 
-def _times(found: dict[str, Any]) -> str:
+def _times(found: Mapping[str, Any]) -> str:
     first, last = found["times"][0], found["times"][-1]
     if len(found["times"]) > 1:
         return f"{len(found['times'])} steps, from {first} to {last}"
     if first is None:
-        return "none in its metadata or its name; a layer with periods needs --time"
+        return "none in its metadata, name or folder; a layer with periods needs --time"
     return f"{first}, and each pixel has its own" if found["pixel_times"] else str(first)

@@ -1,23 +1,26 @@
-"""`refgrid layer`: create, list, show and drop layers."""
+"""`refgrid layer`: create, list, show, rename and drop layers."""
 
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from refgrid.cli.common import Call, Yes, confirm, group, listing, table, with_call
+from refgrid.cli.common import Call, Yes, confirm, group, listing, progress_bar, table, with_call
+from refgrid.model.period import PERIOD_CHOICES
 
 if TYPE_CHECKING:
     from refgrid.model.layer import Layer
 
 Name = Annotated[str, typer.Argument(metavar="NAME", help="The layer's name.")]
+LayerName = Annotated[str, typer.Argument(metavar="LAYER", help="The layer's name.")]
 
 
 def register(app: typer.Typer) -> None:
-    commands = group(app, "layer", "Create, list, show and drop layers; add views and styles.")
+    commands = group(app, "layer", "Create, list, rename and drop layers; add views and styles.")
     commands.command()(create)
     commands.command("list")(list_layers)
     commands.command()(show)
-    commands.command()(drop)
+    for command in (rename, drop, view, style, rewrite):
+        commands.command()(command)
 
 
 @with_call
@@ -30,7 +33,9 @@ def create(
     ] = False,
     period: Annotated[
         str,
-        typer.Option(metavar="all|year|month|day", help="The span over which scenes are summed."),
+        typer.Option(
+            metavar="PERIOD", help=f"The span over which scenes are summed: {PERIOD_CHOICES}."
+        ),
     ] = "all",
     weight: Annotated[
         str,
@@ -38,6 +43,15 @@ def create(
             metavar="pixel|area", help="Weigh by the share of a pixel, or by square metres."
         ),
     ] = "pixel",
+    solar_day: Annotated[
+        bool, typer.Option("--solar-day", help="Date scenes by local solar time, not by UTC.")
+    ] = False,
+    once_per_pass: Annotated[
+        bool,
+        typer.Option(
+            "--once-per-pass", help="Count once the ground where a pass's scenes overlap."
+        ),
+    ] = False,
 ) -> None:
     """Create a layer, with its table and views.
 
@@ -45,9 +59,16 @@ def create(
     Examples:
       refgrid layer create red --grid poland --period month
       refgrid layer create cover --grid poland --categorical
+      refgrid layer create ndvi --grid poland --period dekad --once-per-pass
     """
     layer = call.connect().create_layer(
-        name, grid, categorical=categorical, period=period, weight=weight
+        name,
+        grid,
+        categorical=categorical,
+        period=period,
+        weight=weight,
+        solar_day=solar_day,
+        once_per_pass=once_per_pass,
     )
     call.report(_describe(layer), f"Created {summary(layer)}.")
 
@@ -74,6 +95,20 @@ def show(call: Call, name: Name) -> None:
 
 
 @with_call
+def rename(
+    call: Call,
+    old: Annotated[str, typer.Argument(metavar="OLD", help="The layer's name.")],
+    new: Annotated[str, typer.Argument(metavar="NEW", help="Its new name.")],
+) -> None:
+    """Rename a layer with its table, views and indexes.
+
+    Views of your own follow it. Change the name in the daemon's settings and in QGIS projects.
+    """
+    layer = call.connect().rename_layer(old, new)
+    call.report(_describe(layer), f"Renamed {old}. It is now {summary(layer)}.")
+
+
+@with_call
 def drop(call: Call, name: Name, yes: Yes = False) -> None:
     """Drop a layer with its cells, views, scenes and ledger."""
     database = call.connect()
@@ -95,4 +130,71 @@ def _describe(layer: "Layer") -> dict[str, Any]:
         "grid": layer.grid.name,
         **settings,
         "view": f"refgrid.{layer.view}",
+        "solar_day": layer.solar_day,
+        "once_per_pass": layer.once_per_pass,
     }
+
+
+@with_call
+def view(
+    call: Call,
+    layer: LayerName,
+    to: Annotated[str, typer.Option(metavar="CRS", help="The CRS of the view's polygons.")],
+    drop: Annotated[bool, typer.Option("--drop", help="Drop the view instead.")] = False,
+) -> None:
+    """Add a view of a layer in another CRS, with an index for map windows.
+
+    Ingests into the layer wait while the index is built.
+
+    \b
+    Example:
+      refgrid layer view red --to EPSG:2180    # makes refgrid.red_mean_2180
+    """
+    database = call.connect()
+    name = f"refgrid.{(database.drop_view if drop else database.create_view)(layer, to)}"
+    call.report({"dropped" if drop else "view": name}, f"{'Dropped' if drop else 'Made'} {name}.")
+
+
+@with_call
+def style(
+    call: Call,
+    layer: LayerName,
+    out: Annotated[
+        str | None, typer.Argument(metavar="[OUT]", help="A .qml style or a .qgs project.")
+    ] = None,
+    to: Annotated[
+        str | None, typer.Option(metavar="CRS", help="Make the project for the view in this CRS.")
+    ] = None,
+) -> None:
+    """Style a layer for QGIS: a ramp, or the colours and names of its classes.
+
+    Without OUT the style is stored in the database, and QGIS applies it to the layer's views.
+    A .qgs project opens at once however large the layer is.
+
+    \b
+    Examples:
+      refgrid layer style cover
+      refgrid layer style red red.qgs --to EPSG:2180
+    """
+    views = [f"refgrid.{name}" for name in call.connect().style(layer, out, to=to)]
+    done = f"Wrote {out}" if out else "Stored the style"
+    call.report({"out": out, "views": views}, f"{done} for {', '.join(views)}.")
+
+
+@with_call
+def rewrite(
+    call: Call,
+    name: Annotated[
+        str | None, typer.Argument(metavar="[NAME]", help="The layer. By default, all of them.")
+    ] = None,
+) -> None:
+    """Move the cells of a layer from an earlier release into partitions.
+
+    Its ingests are then as quick as a new layer's. Views, indexes and grants are kept. It needs
+    room for a second copy of the cells, and may be interrupted. Ingests into the layer wait.
+    """
+    database = call.connect()
+    names = [layer.name for layer in database.layers()] if name is None else [name]
+    with progress_bar() as progress:
+        done = [one for one in names if database.rewrite_layer(one, progress=progress)]
+    call.report({"rewritten": done}, f"Rewrote {', '.join(done)}." if done else "Nothing to do.")

@@ -63,9 +63,13 @@ def locate(
 
 def _batches(inverse: bool) -> Iterator[list[list[float]]]:
     """Three numbers a line, the last NaN if not given. A person typing is answered at once."""
+    from refgrid.read.text.cells import is_error_value
+
     size, batch = 1 if sys.stdin.isatty() else 1 << 16, []
     for number, line in enumerate(sys.stdin, 1):
-        text = line.partition("#")[0].strip("\ufeff \t\r\n")
+        # To skip a row of error values as a comment would pair later answers with the wrong rows.
+        is_faulty = "#" in line and any(map(is_error_value, re.split(r"[\s;,]+", line)))
+        text = (line if is_faulty else line.partition("#")[0]).strip("\ufeff \t\r\n")
         if text:
             batch.append(_numbers(text, number, inverse))
         if len(batch) == size:

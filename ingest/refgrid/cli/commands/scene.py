@@ -6,9 +6,20 @@ from typing import Annotated
 
 import typer
 
-from refgrid.cli.common import Call, group, listing, progress_bar, table, with_call
-from refgrid.core.errors import DatabaseError
+from refgrid.cli.common import Call, Yes, confirm, group, listing, progress_bar, table, with_call
+from refgrid.core.errors import DatabaseError, UsageError
 from refgrid.model.scene import CheckReport
+
+OfLayer = Annotated[str | None, typer.Option("--layer", metavar="NAME", help="Only this layer's.")]
+Since = Annotated[
+    str | None, typer.Option("--from", metavar="DATE", help="The first day, month or year.")
+]
+Until = Annotated[
+    str | None, typer.Option("--until", metavar="DATE", help="The last day, month or year.")
+]
+Named = Annotated[
+    str | None, typer.Option("--name", metavar="GLOB", help="Only names like this: 'LC08_*'.")
+]
 
 
 def register(app: typer.Typer) -> None:
@@ -22,13 +33,14 @@ def register(app: typer.Typer) -> None:
 @with_call
 def list_scenes(
     call: Call,
-    name: Annotated[
-        str | None, typer.Argument(metavar="[LAYER]", help="Only this layer's.")
-    ] = None,
-    layer: Annotated[str | None, typer.Option(metavar="NAME", help="The same.")] = None,
+    only: Annotated[str | None, typer.Argument(metavar="[LAYER]", help="As --layer.")] = None,
+    layer: OfLayer = None,
+    since: Since = None,
+    until: Until = None,
+    name: Named = None,
 ) -> None:
     """List the scenes that are counted."""
-    scenes = call.connect().scenes(name or layer)
+    scenes = call.connect().scenes(only or layer, since=since, until=until, name=name)
     brief = ("id", "layer", "name", "band", "step", "time", "pixels", "left_out", "location")
     rows = [
         {
@@ -59,18 +71,39 @@ def show(call: Call, id: Annotated[int, typer.Argument(metavar="ID")]) -> None:
 @with_call
 def remove(
     call: Call,
-    ids: Annotated[list[int], typer.Argument(metavar="ID...")],
-    yes: Annotated[bool, typer.Option("--yes", hidden=True)] = False,
+    ids: Annotated[list[int] | None, typer.Argument(metavar="[ID...]")] = None,
+    layer: OfLayer = None,
+    since: Since = None,
+    until: Until = None,
+    name: Named = None,
+    yes: Yes = False,
 ) -> None:
     """Take scenes out, as if they had never been there.
 
+    Name them by id, or by the filters of `refgrid scene list`. With filters it asks first.
+
     \b
-    Example:
-      refgrid scene list red
+    Examples:
       refgrid scene remove 17 18
+      refgrid scene remove --layer red --until 2019
     """
-    call.connect().remove_scenes(ids)
-    call.report({"removed": ids}, "\n".join(f"Removed scene {number}." for number in ids))
+    if bool(ids) == any(given is not None for given in (layer, since, until, name)):
+        raise UsageError(
+            "give either the ids of scenes, or any of --layer, --from, --until and --name."
+        )
+    database = call.connect()
+    if ids:
+        said = "\n".join(f"Removed scene {number}." for number in ids)
+    else:
+        scenes = database.scenes(layer, since=since, until=until, name=name)
+        if not scenes:
+            return call.report({"removed": []}, "No scene matches, so nothing was removed.")
+        ids, layers = [scene.id for scene in scenes], sorted({scene.layer for scene in scenes})
+        which = f"{len(ids):,} scene{'s' * (len(ids) > 1)} from {', '.join(layers)}"
+        confirm(f"Remove {which}?", yes, "removed")
+        said = f"Removed {which}."
+    database.remove_scenes(ids)
+    call.report({"removed": ids}, said)
 
 
 @with_call

@@ -1,1 +1,0 @@
-"""The methods of `Database`, by subject. Each is thin, and imports what it needs late."""
