@@ -1,41 +1,59 @@
 """Runs refgrid's ingest beside its peers, and prints the tables of docs/reference/performance.md.
 
 Run as `python -m benchmarks [SECTION...] [--db URL] [--chart OUT.png]`.
-It needs gdal-bin, postgis and harp.
+It needs gdal-bin and postgis, and harp for the section `exact`.
 """
 
 import argparse
 import tempfile
 from pathlib import Path
 
+from benchmarks import products
 from benchmarks.ingest import commands, stages
-from benchmarks.ingest.bench import Bench, stock_server
+from benchmarks.ingest.bench import Bench, private_server, stock_server
 from benchmarks.ingest.chart import draw
 
-SECTIONS = {
-    "baseline": commands.against_the_baseline,
-    "stages": stages.without_a_database,
+USUAL = {
+    "ten": commands.ten_scenes,
+    "one": commands.one_scene,
+    "ndvi": products.ndvi,
+    "weighing": stages.without_a_database,
     "start": commands.start_up,
+    "strips": commands.strips,
+    "window": commands.window,
+    "updates": commands.updates,
+}
+FURTHER = {
+    "exact": stages.against_exact_peers,
     "memory": commands.memory,
     "scaling": commands.scaling,
-    "growth": commands.growth,
     "other": commands.other_workloads,
 }
+SECTIONS = USUAL | FURTHER
 
 
 def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("sections", nargs="*", help=f"of: {', '.join(SECTIONS)}; default all")
-    parser.add_argument("--db", help="a server on which it may create databases")
+    listed = f"by default {', '.join(USUAL)}; on request {', '.join(FURTHER)}"
+    parser.add_argument("sections", nargs="*", help=listed)
+    parser.add_argument("--db", help="an ordinary server on which it may create databases")
     parser.add_argument("--folder", type=Path, help="keeps the input files between runs")
     parser.add_argument("--chart", type=Path, help="draws the races of this run")
     parser.add_argument("--repeats", type=int, default=3, help="of which the median counts")
+    parser.add_argument("--trial", action="store_true", help="small inputs, to see that it works")
     options = parser.parse_args()
     if unknown := set(options.sections) - set(SECTIONS):
         parser.error(f"there is no section {', '.join(unknown)}")
-    with tempfile.TemporaryDirectory() as scratch, stock_server(options.db, scratch) as server:
-        bench = Bench(server, options.folder or Path(scratch), options.repeats)
-        for name in options.sections or SECTIONS:
+    with (
+        tempfile.TemporaryDirectory() as scratch,
+        stock_server(options.db, scratch) as ordinary,
+        private_server(Path(scratch) / "private") as private,
+    ):
+        servers = {"ordinary": ordinary, "private": private.url}
+        folder = (options.folder or Path(scratch)).absolute()
+        bench = Bench(ordinary, folder, options.repeats, servers, options.trial)
+        commands.warm_up(bench)
+        for name in options.sections or USUAL:
             SECTIONS[name](bench)
     if options.chart:
         draw(bench.races, options.chart)

@@ -18,8 +18,10 @@ from tests.support.simulated_gcps import (
     UTM,
     awkward,
     bulged,
+    creased,
     points_of,
     simulate,
+    strongly_bent,
     true_map,
 )
 
@@ -33,6 +35,8 @@ def choices():
     outcomes = [simulate(seed, awkward) for seed in range(300)]
     groups |= {f"awkward: {t}": [o for o in outcomes if o.kind == t] for t in TROUBLES}
     groups["a local bulge"] = [simulate(seed, bulged) for seed in range(60)]
+    groups["a crease"] = [simulate(seed, creased) for seed in range(60)]
+    groups["a strong bend"] = [simulate(seed, strongly_bent) for seed in range(80)]
     for name, group in groups.items():
         blunders = sum(o.blunders for o in group)
         print(

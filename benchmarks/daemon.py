@@ -15,7 +15,7 @@ import psycopg
 import refgrid
 from refgrid.daemon.run import Daemon
 from refgrid.daemon.settings import read_settings
-from refgrid.store import daemon_state as record
+from refgrid.store import daemon_state
 from refgrid.store.server.cluster import Cluster
 from tests.support.rasters import north_up, write_raster
 from tests.support.world import command, make_layers, write_scenes, write_settings
@@ -32,7 +32,7 @@ def known_files(db, folder):
     (watch,) = read_settings(settings).watches
     with psycopg.connect(db.url, autocommit=True) as connection:
         taken = {file.location: watch.taken_as(file) for file in watch.scan()}
-        record.mark_taken(connection, watch.task, watch.feeds, taken)
+        daemon_state.mark_taken(connection, watch.task, watch.feeds, taken)
     daemon, start = Daemon(settings, db.url), time.perf_counter()
     assert daemon.run_once().known == KNOWN
     middle = time.perf_counter()
@@ -94,7 +94,7 @@ def cluster_costs(db, server, folder):
                 return cpu([postmaster, *postmaster.children()])
 
     print(f"\n| Seconds a scene of {SIDE} x {SIDE} | Workers' CPU | Server's CPU for the ledger |",
-          "The fold | Workers that one layer feeds on |\n|---|---|---|---|---|")  # fmt: skip
+          "The fold | Workers that one fold keeps up with |\n|---|---|---|---|---|")  # fmt: skip
     with distributed.LocalCluster(
         host="127.0.0.1", n_workers=2, threads_per_worker=1, silence_logs=50,
         dashboard_address="127.0.0.1:0", scheduler_kwargs={"dashboard": False},

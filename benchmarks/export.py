@@ -48,7 +48,10 @@ def measure_formats(db: refgrid.Database, folder: Path, cells: int, outputs: lis
     db.create_layer("big", "big")
     with psycopg.connect(db.url, autocommit=True) as connection:
         # Straight into the table, unlogged: only reading it is measured.
-        connection.execute("ALTER TABLE refgrid.big_cells SET UNLOGGED")
+        if connection.execute("SELECT refgrid.partition_column('big')").fetchone()[0]:
+            connection.execute("CREATE TABLE every_cell PARTITION OF refgrid.big_cells DEFAULT")
+        ((table,),) = connection.execute("SELECT relation FROM refgrid.cell_tables('big')")
+        connection.execute(f"ALTER TABLE {table} SET UNLOGGED")
         connection.execute("DROP INDEX refgrid.big_cells_geom")
         connection.execute(
             "INSERT INTO refgrid.big_cells (l, k, period, scenes, sum_w, sum_vw, m2, min, max,"

@@ -1,17 +1,21 @@
 """Times the SQL functions and map windows on a layer of 20 M cells.
 
-Run as `python -m benchmarks.queries`.
+Run as `python -m benchmarks.queries`. With the argument `zones`, it times only `refgrid zonal` for
+1,000 zones over 36 months.
 """
 
 import math
+import sys
 import tempfile
 import time
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+import geopandas as gpd
 import numpy as np
 import psycopg
 import rasterio
+import shapely
 from affine import Affine
 
 import refgrid.database
@@ -103,13 +107,45 @@ def measure(url: str) -> None:
         print(f"| {label} | {elapsed:.0f} | {cpu:.0f} | {sizes[label]} |")
 
 
+def measure_zones(database: refgrid.database.Database, folder: Path) -> None:
+    """1,000 irregular zones that tile 36 months of cells."""
+    random, bounds = np.random.default_rng(0), (15, 50, 18.2, 53.2)
+    grid = database.create_grid("zoned", bounds, 0.01)
+    database.create_layer("monthly", "zoned", period="month")
+    profile = {"height": grid.lines, "width": grid.columns, "count": 1, "dtype": "float32"}
+    profile |= {"crs": 4326, "transform": Affine(0.01, 0, grid.west, 0, -0.01, grid.north)}
+    paths = [folder / f"month_{2021 + n // 12}{n % 12 + 1:02}15.tif" for n in range(36)]
+    for path in paths:
+        with rasterio.open(path, "w", **profile) as file:
+            file.write(random.random((grid.lines, grid.columns), "float32"), 1)
+    database.ingest(paths, "monthly").raise_for_failures()
+    seeds = shapely.MultiPoint(random.uniform(bounds[:2], bounds[2:], (1000, 2)))
+    zones = gpd.GeoSeries(shapely.voronoi_polygons(seeds).geoms, crs=4326).clip(bounds)
+    print(f"\n| 1,000 zones, 36 months of {grid.lines * grid.columns:,} cells | Elapsed, s |")
+    print("|---|--:|")
+    for label, shapes, columns in (
+        ("`zonal --by period`", zones, ()),
+        ("the same, zones in another CRS", zones.to_crs(2180), ()),
+        ("the same, with `--column median`", zones, "median"),
+    ):
+        start = time.perf_counter()
+        found = database.zonal(
+            "monthly", shapes, folder / "zones.csv", by="period", columns=columns
+        )
+        print(f"| {label} | {time.perf_counter() - start:.1f} |", flush=True)
+        assert found["mean"].count() == 36_000
+
+
 def main() -> None:
     with tempfile.TemporaryDirectory(prefix="refgrid-benchmark-") as folder:
         cluster = Cluster(folder)
         cluster.start()
         try:
-            build(refgrid.database.connect(cluster.url), Path(folder))
-            measure(cluster.url)
+            database = refgrid.database.connect(cluster.url)
+            if sys.argv[1:] != ["zones"]:
+                build(database, Path(folder))
+                measure(cluster.url)
+            measure_zones(database, Path(folder))
         finally:
             cluster.stop()
 

@@ -20,22 +20,29 @@ REFGRID = str(Path(sys.executable).with_name("refgrid"))
 
 
 @contextmanager
+def private_server(folder):
+    """A throwaway cluster, as refgrid makes one for a user who names no database."""
+    cluster = Cluster(folder)
+    cluster.start()
+    try:
+        assert sql(cluster.url, "SHOW fsync") == [("on",)]
+        yield cluster
+    finally:
+        cluster.stop()
+
+
+@contextmanager
 def stock_server(url, folder):
     """The server at `url`, or else a throwaway one with PostgreSQL's own default settings."""
     if url:
         yield url
         return
-    cluster = Cluster(Path(folder) / "server")
-    cluster.start()
-    with psycopg.connect(cluster.url, autocommit=True) as connection:
+    with private_server(Path(folder) / "server") as cluster:
         for setting in ("shared_buffers = '128MB'", "max_wal_size = '1GB'", "jit = on"):
-            connection.execute(f"ALTER SYSTEM SET {setting}")
-    cluster.stop()
-    cluster.start()
-    try:
-        yield cluster.url
-    finally:
+            sql(cluster.url, f"ALTER SYSTEM SET {setting}")
         cluster.stop()
+        cluster.start()
+        yield cluster.url
 
 
 def seconds(work):
@@ -74,7 +81,12 @@ class Bench:
     server: str
     folder: Path
     repeats: int
+    servers: dict = field(default_factory=dict)  # name: URL, of those that races are run on
+    trial: bool = False
     races: dict = field(default_factory=dict)  # title: {runner: seconds}
+
+    def size(self, full):
+        return full // 10 if self.trial else full
 
     def median(self, measure):
         return median(measure() for _ in range(self.repeats))

@@ -1,12 +1,15 @@
-"""Whole commands, start-up included, on a server with its default settings."""
+"""Whole commands, start-up included."""
 
+import sys
 from statistics import median
 
 import psycopg
 
-from benchmarks.ingest import peers
-from benchmarks.ingest.bench import REFGRID, heading, ingest, row, seconds, sql, timed
-from benchmarks.ingest.workloads import class_map, coarse, scene
+from benchmarks.ingest import peers, warp_script
+from benchmarks.ingest.bench import REFGRID, heading, ingest, row, seconds, timed
+from benchmarks.ingest.errors import SAMPLE, error_of, gdalwarp_cells, refgrid_means
+from benchmarks.ingest.races import Runner, race
+from benchmarks.ingest.workloads import LANDSAT, class_map, scene
 
 
 def into_empty(bench, *files, **settings):
@@ -15,24 +18,41 @@ def into_empty(bench, *files, **settings):
         return ingest(db, *files, layers=layers)
 
 
-def against_the_baseline(bench):
-    def theirs(files):
-        with bench.database() as db:
-            peers.prepare_baseline(db.url)
-            return seconds(lambda: peers.baseline(db.url, files, bench.folder))
+def warm_up(bench):
+    """Compile the kernels."""
+    into_empty(bench, scene(bench.folder, 600))
 
-    into_empty(bench, scene(bench.folder, 600))  # warms the compile cache
-    heading("Workload", "Baseline (s)", "refgrid (s)", "refgrid is faster by")
-    for title, count, repeats in (("One scene", 1, bench.repeats), ("Ten scenes", 10, 1)):
-        files = [scene(bench.folder, number=number) for number in range(count)]
-        # In turns, so that a change in the machine's pace meets both.
-        pairs = [(theirs(files), into_empty(bench, *files)[0]) for _ in range(repeats)]
-        old, new = (median(times) for times in zip(*pairs, strict=True))
-        bench.races[f"{title} into PostGIS"] = {
-            "refgrid": new,
-            "gdalwarp + raster2pgsql + SQL": old,
-        }
-        row(title, f"{old:.1f}", f"{new:.2f}", f"{old / new:.1f}")
+
+def one_scene(bench):
+    _race_into_postgis(bench, "One scene", 1)
+
+
+def ten_scenes(bench):
+    _race_into_postgis(bench, "Ten scenes", 10)
+
+
+def _race_into_postgis(bench, title, count):
+    files = [scene(bench.folder, bench.size(LANDSAT), number) for number in range(count)]
+    sample = scene(bench.folder, SAMPLE)
+
+    def script(on):
+        with on.database() as db:
+            return timed(sys.executable, "-m", "benchmarks.ingest.warp_script", db.url, *files)
+
+    def baseline(on):
+        with on.database() as db:
+            peers.prepare_baseline(db.url)
+            return seconds(lambda: peers.baseline(db.url, files, bench.folder)), None
+
+    runners = [
+        Runner(name, run, error_of(sample, *means), once=run is baseline and count > 1)
+        for name, run, means in (
+            ("refgrid", lambda on: into_empty(on, *files), refgrid_means(sample)),
+            ("rasterio + COPY", script, warp_script.warped(sample)),
+            ("gdalwarp + raster2pgsql + SQL", baseline, gdalwarp_cells(sample, peers.AVERAGE)),
+        )
+    ]
+    race(bench, f"{title} into PostGIS", *runners, repeats=min(bench.repeats, 2))
 
 
 def start_up(bench):
@@ -50,8 +70,13 @@ def memory(bench):
     heading("Input", "Seconds", "Peak MB")
     classes = class_map(bench.folder, 36_000, 10)
     report("Class map, 36,000 × 36,000", into_empty(bench, classes, categorical=True))
-    report("7,800 × 7,800 in strips", into_empty(bench, scene(bench.folder, tiled=False)))
-    wide = scene(bench.folder, 3000, tiled=False, width=36_000, west=0)
+
+
+def strips(bench):
+    heading("Input", "Seconds", "Peak MB")
+    square = scene(bench.folder, bench.size(LANDSAT), tiled=False)
+    report("7,800 × 7,800 in strips", into_empty(bench, square))
+    wide = scene(bench.folder, bench.size(3000), tiled=False, width=36_000, west=0)
     report("36,000 × 3,000 in strips", into_empty(bench, wide))
 
 
@@ -82,44 +107,22 @@ def window_speed(db):
     return [1000 * took for took in times]
 
 
-def growth(bench):
-    heading("What", "Measured", "Against", "Ratio")
-    first, second = scene(bench.folder), scene(bench.folder, number=1)
-    empty = bench.median(lambda: into_empty(bench, first)[0])
+def window(bench):
+    heading("Query", "By index (ms)", "By a scan (ms)", "Ratio")
     with bench.database() as db:
-        ingest(db, first)
+        ingest(db, scene(bench.folder, bench.size(LANDSAT)))
         indexed, scanned = window_speed(db)
-        row(
-            "A window on 0.5% of a layer",
-            f"{indexed:.0f} ms",
-            f"a scan: {scanned:.0f} ms",
-            f"{scanned / indexed:.0f}",
-        )
-        ingest(db, coarse(bench.folder))
-        ((cells,),) = sql(db.url, "SELECT count(*) FROM refgrid.a_cells")
-        sql(db.url, "VACUUM ANALYZE")
-        for where, file in (
-            ("on its cells", second),
-            ("beside them", scene(bench.folder, west=850_000)),
-        ):
-            sql(db.url, "CHECKPOINT")
-            took = ingest(db, file)[0]
-            title = f"A scene into a layer of {cells / 1e6:.0f} M cells, {where}"
-            row(title, f"{took:.1f} s", f"empty: {empty:.1f} s", f"{took / empty:.2f}")
+    row("A window on 0.5% of a layer", *(f"{x:.0f}" for x in (indexed, scanned, scanned / indexed)))
 
+
+def updates(bench):
+    heading("The cells' size", "At first (MB)", "After 100 updates (MB)", "Ratio")
     with bench.database() as db:
         sizes = []
-        for number in range(101):
+        for number in range(bench.size(100) + 1):
             db.ingest(scene(bench.folder, 1000, 10 * number), "a")
-            sizes.append(
-                sql(db.url, "SELECT pg_total_relation_size('refgrid.a_cells') / 1e6")[0][0]
-            )
-        row(
-            "The cells after 100 updates",
-            f"{sizes[-1]:.1f} MB",
-            f"at first: {sizes[0]:.1f} MB",
-            f"{sizes[-1] / sizes[0]:.2f}",
-        )
+            sizes.append(db.status().layers[0].cells_bytes / 1e6)
+    row("Scenes of 1 Mpx", f"{sizes[0]:.1f}", f"{sizes[-1]:.1f}", f"{sizes[-1] / sizes[0]:.2f}")
 
 
 def other_workloads(bench):

@@ -10,6 +10,7 @@ from benchmarks.ingest.bench import run, sql
 from benchmarks.ingest.workloads import BOUNDS, CELL, CRS
 from tests.support.peers import write_harp
 
+AVERAGE, SUM = ("-r", "average"), ("-r", "sum", "-et", "0")
 _UPSERT = f"""
     INSERT INTO baseline AS cell
     SELECT floor(({BOUNDS[3]} - ST_Y(geom)) / {CELL}::float8) + 1,
@@ -38,7 +39,7 @@ def baseline(url, files, folder):
     """gdalwarp, raster2pgsql and an upsert, scene after scene."""
     warped = folder / "warped.tif"
     for file in files:
-        run(*gdalwarp(file, warped, "-r", "average"))
+        run(*gdalwarp(file, warped, *AVERAGE))
         load = f"raster2pgsql -d -Y -t 128x128 {shlex.quote(str(warped))} warped"
         run("bash", "-o", "pipefail", "-c", f"{load} | psql -q {shlex.quote(url)}")
         run("psql", url, "-c", _UPSERT)
