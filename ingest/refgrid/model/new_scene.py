@@ -32,7 +32,7 @@ class SceneKey:
     dating: Dating | None
     observed: datetime | None = None  # by the metadata, whatever --time says
     product: Product | None = None
-    former: tuple[Identity, ...] = ()  # under earlier releases
+    former: tuple[Identity, ...] = ()  # under earlier releases, or by another name for its band
 
     @property
     def identity(self) -> Identity:

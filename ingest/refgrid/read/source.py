@@ -64,7 +64,7 @@ class Georeferencing:
 
 
 class FormerKey(NamedTuple):
-    """How an earlier release knew a scene that is now known otherwise."""
+    """Another identity of a scene: under an earlier release, or when asked for another way."""
 
     band: str
     step: str
@@ -114,7 +114,7 @@ class Image(ABC):
         return None
 
     def former_keys(self, band: Band) -> Sequence[FormerKey]:
-        """Lets a scene that an earlier release stored be recognised, and count once."""
+        """Lets a scene that was stored under another identity be recognised, and count once."""
         return ()
 
 

@@ -338,3 +338,17 @@ def test_what_the_release_stored_by_number_counts_once(released, empty_url, cli,
     assert count_and_mean(db) == pytest.approx((36, 2))
     (failure,) = db.ingest(write(tmp_path / "b.grib", message(280)), "heat=t").failures
     assert "holds 'degC'" in failure.error
+
+
+@pytest.mark.parametrize("replace", [False, True])
+@pytest.mark.parametrize("keep", [None, "b2 > 0"])
+def test_a_message_counts_once_by_name_and_then_by_number(db, tmp_path, replace, keep):
+    fields = [on_level(n, level, shortName="gh") for n, level in ((1, 500), (3, 850))]
+    db.create_grid("g", AREA, 1)
+    db.create_layer("v", "g")
+    db.ingest(write(tmp_path / "alone.grib", fields[1]), "v=gh")
+    both = write(tmp_path / "both.grib", *fields)
+    again = db.ingest(both, "v=2", replace=replace, keep=keep)
+    assert statuses(again) == ["replaced" if replace else "skipped"]
+    assert statuses(db.ingest(both, "v=1")) == ["added"]
+    assert count_and_mean(db) == pytest.approx((24, 2))

@@ -64,7 +64,7 @@ class Variables:
                 found = _narrowed(found, dimension, wanted)
         if varying := _varying(found, _FIXED):
             raise _ambiguity(found, varying[0], f"{bare} has another dimension, {varying[0]}")
-        return Series(self._key(found[0]), variable or name, _by_time(found))
+        return Series(self.key(found[0]), variable or name, _by_time(found))
 
     def selected_names(self) -> list[str]:
         """A name for each series that the call's selection leaves."""
@@ -126,7 +126,7 @@ class Variables:
             has_it = found[0].is_member if dimension == "number" else dimension in found[0].labels
         return has_it or not any(_matches(m, dimension, wanted) for m in self._messages)
 
-    def _key(self, message: Message) -> str:
+    def key(self, message: Message) -> str:
         """As far as it can, this goes by the message alone, which other files may hold too."""
         named = ["level"] * _has_own_level(message) + ["number"] * message.is_member
         alike = [

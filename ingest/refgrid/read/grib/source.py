@@ -181,6 +181,19 @@ class GribSource(FileSource):
         digest = self._former_digest
         return [FormerKey(str(message.position), "", digest)] if digest else []
 
+    def _named_keys(self, position: int) -> list[FormerKey]:
+        """How the message at a position is known when it is asked for by name."""
+        try:
+            variables = self._variables
+        except InputError:
+            return []  # what cannot be read by name was never stored so
+        return [
+            FormerKey(variables.key(message), message.labels["time"], _digest(message))
+            for messages in variables.by_name.values()
+            for message in messages
+            if message.position == position
+        ]
+
     @cached_property
     def _variables(self) -> Variables:
         if eccodes() is None:
@@ -192,14 +205,14 @@ class GribSource(FileSource):
 
     @cached_property
     def _raster(self) -> "RasterImage":
-        from refgrid.read.gdal.raster import RasterImage
+        from refgrid.read.grib.numbered import NumberedMessages
 
         if self._first.is_reduced():
             raise InputError(
                 "GDAL, which reads messages by number, does not read a reduced grid. Name a "
                 f"variable instead, such as --layer t=2t. That needs ecCodes: {INSTALL}."
             )
-        raster = RasterImage(self.location, str(self._path), self.options)
+        raster = NumberedMessages(self.location, str(self._path), self.options, self._named_keys)
         self.cleanup.callback(raster.close)
         return raster
 
@@ -240,6 +253,10 @@ class GribSource(FileSource):
                     "one, add --select step=%s.",
                     name, series.name, [*messages][-1].labels["step"],
                 )  # fmt: skip
+
+
+def _digest(message: Message) -> str:
+    return hashlib.sha256(message.frame.read()).hexdigest()
 
 
 def _message_at(series: Series, step: Message) -> Message | None:
@@ -306,7 +323,7 @@ class _GribField(Field):
         return stored, np.isnan(stored)
 
     def digest(self) -> str:
-        return hashlib.sha256(self.message.frame.read()).hexdigest()
+        return _digest(self.message)
 
     def _decoded(self, window: Window) -> Floats:
         values = self._source.values(self.message, self._step.valid)[window.slices]
