@@ -17,9 +17,9 @@ _MONTH_NAMES = (
     "january", "february", "march", "april", "may", "june", "july", "august", "september",
     "october", "november", "december",
 )  # fmt: skip
-_MONTH_NUMBERS = {name[:3]: number for number, name in enumerate(_MONTH_NAMES, 1)}
+MONTH_NUMBERS = {name[:3]: number for number, name in enumerate(_MONTH_NAMES, 1)}
 _YEAR, _DAY = r"(?P<year>(?:19|20)\d\d)", r"(?P<day>[0-3]?\d)"
-_NAMED_MONTH = f"(?P<month>{'|'.join([*_MONTH_NAMES, 'sept', *_MONTH_NUMBERS])})"
+_NAMED_MONTH = f"(?P<month>{'|'.join([*_MONTH_NAMES, 'sept', *MONTH_NUMBERS])})"
 # 05Jun2024, 2024-Jun-05, June 5, 2024, 05.06.2024, 2024-6-5, y2024m06d05 and 2024M06. Whether
 # 05-06-2024 is in May or in June cannot be told.
 _OTHER_SPELLINGS = tuple(
@@ -117,7 +117,7 @@ def _folder_dates(folders: Sequence[str], yearly: bool) -> Iterator[Dating | Non
 def _matched(match: re.Match[str], source: DateSource) -> Dating | None:
     """None if there is no such day."""
     parts = {
-        key: int(text) if text.isdecimal() else _MONTH_NUMBERS[text[:3].casefold()]
+        key: int(text) if text.isdecimal() else MONTH_NUMBERS[text[:3].casefold()]
         for key, text in match.groupdict().items()
         if text and key != "mark"
     }

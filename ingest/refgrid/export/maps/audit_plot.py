@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
+from refgrid.core.units import units_label
 from refgrid.model.audit import SceneAudit
 from refgrid.model.layer import Layer
 from refgrid.write.figure import INK, RULE, heading, label_dates, page, quieten
@@ -23,7 +24,8 @@ def plot_audit(layer: Layer, scenes: Sequence[SceneAudit], out: Path) -> None:
     places: list[Any] = [scene.time if by_time else scene.id for scene in shown]
     biases, errors = np.array([(scene.bias, scene.rms) for scene in shown]).reshape(-1, 2).T
     colours = [_WRONG if scene.fault else _SOUND for scene in shown]
-    units, wrong = f" ({layer.units})" if layer.units else "", colours.count(_WRONG)
+    unit, wrong = units_label(layer.units), colours.count(_WRONG)
+    units = f" ({unit})" if unit else ""
     with page(out, 9, 5.6) as figure:
         upper, lower = figure.subplots(2, sharex=True)
         for axes, values, label in ((upper, biases, "Bias"), (lower, errors, "RMS")):

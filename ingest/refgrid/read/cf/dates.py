@@ -15,6 +15,7 @@ from refgrid.core.logs import get_logger
 from refgrid.core.units import months_in, seconds_in
 from refgrid.read.cf.dataset import Dimension, Variable
 from refgrid.read.cf.scaling import Scaling
+from refgrid.read.dated_names import MONTH_NUMBERS
 
 log = get_logger(__name__)
 
@@ -43,7 +44,6 @@ _DAYS = (
     r"(?P<either>\d\d?)[-/.](?P<other>\d\d?)[-/.](?P<year>\d{4})",
     r"(?P<year>-?\d{1,4})(?:[-/.](?P<month>\d\d?)(?:[-/.](?P<day>\d\d?))?)?",
 )
-_MONTH_NAMES = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _USUAL_FILLS = (-999, -9999, -99999, -32767, -32768)
 _MOST_UNSET = 100_000
 _LONGEST = 3e12  # seconds: about 100,000 years
@@ -203,7 +203,7 @@ def _origin(text: str, kind: str) -> Date:
     if re.fullmatch(r"\s*(?!GMT)[A-Z]{1,3}T", parts.get("rest", "")):
         log.warning("the time zone of %r is not known, so its times are taken as UTC", text)
     name, year = parts.get("month", "1").lower(), int(parts["year"])
-    month = _MONTH_NAMES.index(name) + 1 if name.isalpha() else int(name) or 1
+    month = MONTH_NUMBERS.get(name) or int(name) or 1
     # Only the proleptic calendar has a year 0.
     kind = "proleptic_gregorian" if year == 0 and kind == "standard" else kind
     hour, minute, second, hours, minutes = (
