@@ -40,6 +40,13 @@ _GOES_START = re.compile(
     r"(?P<hour>[01]\d|2[0-3])(?P<minute>[0-5]\d)(?P<second>[0-5]\d)\d(?!\d)"
 )
 _DAY_RANGE = re.compile(r"\b[A-Z](?P<year>(?:19|20)\d\d)(?P<day>[0-3]\d\d)(?:19|20)\d\d[0-3]\d\d\b")
+# ASTER writes the month first, and then the production's time in the usual order.
+_ASTER = re.compile(
+    r"AST_?\w{2,5}_00\d(?P<month>\d\d)(?P<day>\d\d)(?P<year>20\d\d)"
+    r"(?P<hour>[01]\d|2[0-3])(?P<minute>[0-5]\d)(?P<second>[0-5]\d)(?!\d)"
+)
+# When the file was created (c202303062300), or its version (v20230608).
+_PRODUCTION_STAMP = re.compile(r"(?<=[-_.])[cv](?:19|20)\d\d[01]\d[0-3]\d+")
 # With no mark between them, a year up to '12 and a month could as well be a date as yymmdd.
 _MONTH = re.compile(
     r"(?<![A-Za-z\d])(?P<year>(?:19|20)(?:\d\d(?=[-_.])|1[3-9]|[2-9]\d))[-_.]?"
@@ -51,6 +58,8 @@ _DAY_OF_YEAR = re.compile(
     r"(?P<year>(?:19|20)\d\d)(?P<day>[0-3]\d\d)"
     r"(?:\d{6,7}|T(?P<hour>[01]\d|2[0-3])(?P<minute>[0-5]\d)(?P<second>[0-5]\d))?(?!\d)"
 )
+# The first that fits counts.
+_DATES = (_GOES_START, _DAY_RANGE, _ASTER, _CALENDAR_DATE, _DAY_OF_YEAR, *_OTHER_SPELLINGS, _MONTH)
 # Not a version (v2020, R2023), a camera's counter (IMG_2011), a length (2000m) or a picture's size.
 _LONE_YEAR = re.compile(
     r"(?<![\d])(?<!\d[x.])(?<![^a-z][vr])(?<!img_)(?<!dji_)(?<!dsc_)(?<!dsc)(?<!epsg)(?<!epsg_)"
@@ -83,10 +92,13 @@ def date_in_name(name: str, yearly: bool = False, source: DateSource = "name") -
     """The first real date, with its time of day; failing that, a month.
 
     For a `yearly` layer a lone year will do. It also goes before a later date that follows it,
-    which is when the product was made: nlcd_2011_land_cover_20210604.
+    which is when the product was made: nlcd_2011_land_cover_20210604. A date that is marked as such
+    serves only where the name has no other, and no year.
     """
-    patterns = (_GOES_START, _DAY_RANGE, _CALENDAR_DATE, _DAY_OF_YEAR, *_OTHER_SPELLINGS, _MONTH)
-    matches = (match for pattern in patterns for match in pattern.finditer(name))
+    unstamped = _PRODUCTION_STAMP.sub("", name)
+    if unstamped != name and date_in_name(unstamped, yearly=True):
+        name = unstamped
+    matches = (match for pattern in _DATES for match in pattern.finditer(name))
     dated = ((match.start("year"), _matched(match, source)) for match in matches)
     at, found = next((pair for pair in dated if pair[1]), (len(name), None))
     lone = _LONE_YEAR.search(name) if yearly else None
