@@ -44,6 +44,8 @@ SQUARE = axes([0.5, 1.5], [0.5, 1.5])
         (f4([nan, 1e20, 2, np.inf]), {"_FillValue": 1e20}, [nan, nan, 2, nan]),
         (f4([-999.9, 2]), {"missing_value": -999.9}, [nan, 2]),
         (f4([-1, -2, 3]), {"missing_value": f4([-1, -2])}, [nan, nan, 3]),
+        (i2([-9990, -999, 30]), {"scale_factor": 0.1, "missing_value": f4(-999)}, [nan, nan, 3]),
+        (i2([9990, 999]), {"scale_factor": 0.1, "missing_value": f4(999)}, [999, nan]),
         (f4([-99, 3]), {"missing_value": "-99"}, [nan, 3]),
         (f4([9.969209968386869e36, 3]), {}, [nan, 3]),
         (i2([4096, 1]), {"flag_masks": i2([1, 4096]), "valid_max": i2(2047)}, [4096, 1]),

@@ -1,6 +1,7 @@
 """How a variable's stored numbers become physical values, and which of them are missing."""
 
 import math
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -101,7 +102,16 @@ class Scaling:
         has_default = self._dtype == self._variable.dtype and self._dtype.itemsize > 1
         if has_default and "_fillvalue" not in attributes and "flag_masks" not in attributes:
             fills.add(netCDF4.default_fillvals.get(self._dtype.str[1:], math.nan))
+        fills.update(self._packed_fills(attributes.numbers("missing_value")))
         return sorted(fill for fill in fills if math.isfinite(fill))
+
+    def _packed_fills(self, stated: NDArray[Any]) -> list[float]:
+        """A float such as -999.0 on packed integers may be meant as a physical value."""
+        if self._dtype.kind == "f" or stated.dtype.kind != "f":
+            return []
+        nines = [fill for fill in stated.tolist() if re.fullmatch(r"-999+(\.9+)?", f"{fill:g}")]
+        stored = [(fill - self.offset) / self.scale for fill in nines]
+        return [round(one) for one in stored if abs(one - round(one)) < 0.01]
 
     def _valid_range(self) -> tuple[float, float]:
         attributes = self._variable.attributes
