@@ -127,3 +127,14 @@ def test_a_nodata_for_all_bands_together(tmp_path):
     with rasterio.open(path, "r+") as file:
         file.update_tags(NODATA_VALUES="9 9")
     np.testing.assert_equal(read(path), [[NAN, 9]])
+
+
+def test_a_time_series_of_bands_is_not_cut_short_in_silence(db, cli, tmp_path):
+    path = write_raster(tmp_path / "a.tif", np.float32([[[1]], [[5]]]), north_up(0, 1, 1))
+    with rasterio.open(path, "r+") as file:
+        file.descriptions = "2020-06-01", "2020-06-02"
+    db.create_grid("g", (0, 0, 1, 1), 1)
+    db.create_layer("v", "g", period="day")
+    assert "--layer v=1 --layer v=2" in cli("ingest", path, "--layer", "v").err
+    assert "warning" not in cli("ingest", path, "--layer", "v=1", "--layer", "v=2").err
+    assert [(step.period.day, step.mean) for step in db.series("v", 0.5, 0.5)] == [(1, 1), (2, 5)]

@@ -28,7 +28,7 @@ from refgrid.read.files.sidecars import is_incidental
 from refgrid.read.files.vsi import is_virtual, readable
 from refgrid.read.gdal.band import data_bands, decoding_of, describe
 from refgrid.read.gdal.field import DAMAGED, ComplexRasterField, RasterField
-from refgrid.read.gdal.tags import stated_values
+from refgrid.read.gdal.tags import band_time, stated_values
 from refgrid.read.gdal.world_files import with_sidecars
 from refgrid.read.orientation.photo_tags import read_photo_tags
 from refgrid.read.products.modis_granule import nominal_day
@@ -99,7 +99,18 @@ class RasterImage(FileImage, FileSource):
                 "--layer %s=%s --replace; to be rid of this warning, %s=1.",
                 self.location.name, layer, index, layer, layer, layer,
             )  # fmt: skip
+        elif self._is_time_series():
+            log.warning(
+                "%s: its %d bands have different dates, and only the first goes into layer %s. "
+                "Name those that should: --layer %s=1 --layer %s=2 ...",
+                self.location.name, len(self._names), layer, layer, layer,
+            )  # fmt: skip
         return "1"
+
+    def _is_time_series(self) -> bool:
+        with self._dataset() as dataset:
+            first, last = band_time(dataset, 1), band_time(dataset, dataset.count)
+        return bool(first and last and first.date() != last.date())
 
     def stated_units(self, index: int) -> str | None:
         """A band's units, before any --scale."""
