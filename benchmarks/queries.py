@@ -110,14 +110,15 @@ def measure(url: str) -> None:
 def measure_zones(database: refgrid.database.Database, folder: Path) -> None:
     """1,000 irregular zones that tile 36 months of cells."""
     random, bounds = np.random.default_rng(0), (15, 50, 18.2, 53.2)
-    grid = database.create_grid("zoned", bounds, 0.01)
+    grid = database.create_grid("zoned", bounds, 0.0032)
     database.create_layer("monthly", "zoned", period="month")
-    profile = {"height": grid.lines, "width": grid.columns, "count": 1, "dtype": "float32"}
-    profile |= {"crs": 4326, "transform": Affine(0.01, 0, grid.west, 0, -0.01, grid.north)}
+    # Pixels that lined up with the cells would leave the ledger less to keep.
+    profile = {"height": 1280, "width": 1280, "count": 1, "dtype": "float32"}
+    profile |= {"crs": 4326, "transform": Affine(0.0025, 0, grid.west, 0, -0.0025, grid.north)}
     paths = [folder / f"month_{2021 + n // 12}{n % 12 + 1:02}15.tif" for n in range(36)]
     for path in paths:
         with rasterio.open(path, "w", **profile) as file:
-            file.write(random.random((grid.lines, grid.columns), "float32"), 1)
+            file.write(random.random((1280, 1280), "float32"), 1)
     database.ingest(paths, "monthly").raise_for_failures()
     seeds = shapely.MultiPoint(random.uniform(bounds[:2], bounds[2:], (1000, 2)))
     zones = gpd.GeoSeries(shapely.voronoi_polygons(seeds).geoms, crs=4326).clip(bounds)

@@ -1,11 +1,11 @@
 """A layer's statistics for each zone of a table, and that table as a file."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing
 from datetime import date
-from itertools import product
+from itertools import chain, product
 from pathlib import Path
-from typing import Any
+from typing import TypeVar
 
 import geopandas as gpd
 import numpy as np
@@ -20,19 +20,22 @@ from refgrid.core.errors import UsageError
 from refgrid.core.logs import get_logger
 from refgrid.core.parallel import Threads, all_cores
 from refgrid.core.progress import Progress
+from refgrid.export import zonal_ledger
 from refgrid.export.columns import percent_of
 from refgrid.export.zonal_percentiles import zonal_percentiles
+from refgrid.export.zone_tiles import ZoneTiles
 from refgrid.model.grid import Grid
 from refgrid.model.layer import Layer
 from refgrid.read.zones import is_zone
 from refgrid.store import queries
 from refgrid.store.catalog import known_srid
 from refgrid.store.server.connection import Connection, Server
-from refgrid.store.snapshot import snapshot
+from refgrid.store.snapshot import Selection, snapshot
 from refgrid.write.arrow import GEOMETRY, write_batches
 
 log = get_logger(__name__)
 
+_Found = TypeVar("_Found")
 _SUFFIXES = (".csv", ".gpkg", ".geojson", ".parquet", ".geoparquet")
 _NORTH_POLAR, _SOUTH_POLAR = 6931, 6932
 _VALUES = dict.fromkeys(("mean", "area", "seen", "total"), "float64")
@@ -63,19 +66,30 @@ def zonal_table(
         ranked = _percentile_columns(layer, columns)
         if layer.period == "all" and (days or by_period):
             log.warning("%s has no periods, so all its scenes count whatever the dates", layer.name)
+        first, last = days if days and layer.period != "all" else (date.min, date.max)
+        selection = Selection(layer, layer.period_of(first), last)
+        polygons_or_points = zones.geometry.where(is_zone(zones.geometry))
         with view.connection() as connection:
-            shapes = _for_postgis(connection, zones.geometry, layer.grid)
-        ranks = zonal_percentiles(view, layer, shapes, days, by_period, ranked, progress)
+            shapes = _for_postgis(connection, polygons_or_points, layer.grid)
 
-        def of_batch(first: int) -> list[tuple[Any, ...]]:
-            with view.connection() as connection:
-                batch = shapes[first : first + _ZONES_PER_QUERY]
-                return queries.zonal(connection, layer, batch, first, days, by_period)
+        def in_batches(query: Callable[..., _Found], *more: object) -> Iterator[_Found]:
+            def of_batch(at: int) -> _Found:
+                with view.connection() as connection:
+                    return query(connection, layer, shapes[at : at + batches.step], at, *more)
 
-        rows = []
-        for first, found in zip(batches, pool.map(of_batch, batches, len(batches)), strict=True):
-            rows += found
-            progress(f"Zones of {layer.name}", min(first + batches.step, len(zones)), len(zones))
+            for at, found in zip(batches, pool.map(of_batch, batches, len(batches)), strict=True):
+                yield found
+                progress(f"Zones of {layer.name}", min(at + batches.step, len(zones)), len(zones))
+
+        from_ledger = zonal_ledger.is_quicker(view, selection, polygons_or_points)
+        if ranked or from_ledger:
+            tiles = ZoneTiles(np.concatenate(list(in_batches(queries.zone_runs))))
+        if ranked:
+            ranks = zonal_percentiles(view, selection, tiles, by_period, ranked, progress)
+        if from_ledger:
+            rows = zonal_ledger.zonal_rows(view, selection, tiles, by_period, pool, progress)
+        else:
+            rows = list(chain.from_iterable(in_batches(queries.zonal, days, by_period)))
 
     kinds = _KEYS | (_CLASSES if layer.categorical else _VALUES)
     results = pd.DataFrame(rows, columns=list(kinds), dtype=object).astype(kinds)
@@ -123,7 +137,6 @@ def _with_empty_rows(results: pd.DataFrame, zones: int) -> pd.DataFrame:
 def _for_postgis(connection: Connection, shapes: gpd.GeoSeries, grid: Grid) -> list[bytes | None]:
     """The zones as EWKB in an SRID that PostGIS knows. A reader may not add one."""
     crs = horizontal(shapes.crs)
-    shapes = shapes.where(is_zone(shapes))
     warn_of_datum_shift(crs, grid.crs, tuple(shapes.total_bounds[:2]))
     srid = (
         grid.srid if crs.equals(grid.crs, ignore_axis_order=True) else known_srid(connection, crs)

@@ -2,14 +2,15 @@
 
 from collections.abc import Iterator
 from datetime import date, datetime
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
 
 from refgrid.core.arrays import Floats, Window
-from refgrid.store.ledger.entries import read_observations
+from refgrid.store.ledger.entries import TileKey, read_observations
 from refgrid.store.snapshot import Selection, Snapshot
-from refgrid.weigh.sums import SUM_VW, SUM_W, TILE, Tile
+from refgrid.weigh.sums import COVERAGE, SUM_VW, SUM_W, TILE, Sums, Tile
 
 _SELECTED = f"""
     layer_id = %(layer)s AND period BETWEEN %(first)s AND %(last)s
@@ -19,6 +20,16 @@ _PERIODS = f"SELECT DISTINCT period FROM refgrid.ledger_tile WHERE {_SELECTED} O
 _TILES = f"""
 SELECT tile_l, tile_k, count(DISTINCT entry_id) FROM refgrid.ledger_tile WHERE {_SELECTED}
 GROUP BY 1, 2 ORDER BY 1, 2
+"""
+_MAY_READ = """
+SELECT bool_and(has_table_privilege('refgrid.' || name, 'SELECT'))
+FROM unnest(ARRAY['ledger_tile', 'ledger_entry', 'scene']) AS name
+"""
+_SIZE = f"""
+SELECT coalesce(sum(rows), 0), coalesce(sum(periods), 0), count(*) FROM (
+    SELECT count(*), count(DISTINCT period) FROM refgrid.ledger_tile WHERE {_SELECTED}
+    GROUP BY tile_l, tile_k
+) AS tile (rows, periods)
 """
 _SCENES = """
 SELECT id, name, time, overpass FROM refgrid.scene
@@ -49,6 +60,21 @@ class ObservedScene(NamedTuple):
     overpass: str | None
 
 
+class LedgerSize(NamedTuple):
+    rows: int
+    places: int  # tiles in one period
+    tiles: int
+
+
+def ledger_size(snapshot: Snapshot, selection: Selection, window: Window) -> LedgerSize | None:
+    """None for a role that may not read the ledger."""
+    arguments = selection.arguments(window) | {"layer": selection.layer.id}
+    with snapshot.connection() as connection:
+        if connection.execute(_MAY_READ).fetchall() != [(True,)]:
+            return None
+        return LedgerSize(*map(int, connection.execute(_SIZE, arguments).fetchall()[0]))
+
+
 class Observations:
     """The ledger of a layer of values, in some periods and a window. Threads may share it."""
 
@@ -77,10 +103,23 @@ class Observations:
 
     def of_tile(self, tile: Tile) -> Iterator[Observation]:
         """In the order of their periods. It holds a connection until it ends."""
+        for (period, _), entry, sums in self._read(tile):
+            dense, cells = np.zeros((2, TILE * TILE)), sums.cells
+            dense[0, cells], dense[1, cells] = sums.stats[:, SUM_W], sums.stats[:, SUM_VW]
+            yield Observation(period, entry, dense)
+
+    def totals_of_tile(self, tile: Tile, by_period: bool) -> Iterator[tuple[date | None, Floats]]:
+        """Σ weight, Σ value·weight and coverage as (3, TILE²): of each period, or of all."""
+        apart = by_period and self._layer.period != "all"
+        for period, group in groupby(self._read(tile), lambda one: one[0][0] if apart else None):
+            dense = np.zeros((3, TILE * TILE))
+            for _, _, sums in group:
+                cells = sums.cells if len(sums.keys) < TILE * TILE else slice(None)
+                for row, column in zip(dense, (SUM_W, SUM_VW, COVERAGE), strict=True):
+                    row[cells] += sums.stats[:, column]
+            yield period, dense
+
+    def _read(self, tile: Tile) -> Iterator[tuple[TileKey, int, Sums]]:
         places = [(period, tile) for period in self._periods]
         with self._snapshot.connection() as connection:
-            found = read_observations(connection, self._layer, places, counted=True)
-            for (period, _), entry, sums in found:
-                dense, cells = np.zeros((2, TILE * TILE)), sums.cells
-                dense[0, cells], dense[1, cells] = sums.stats[:, SUM_W], sums.stats[:, SUM_VW]
-                yield Observation(period, entry, dense)
+            yield from read_observations(connection, self._layer, places, counted=True)

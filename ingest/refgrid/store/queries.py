@@ -6,6 +6,9 @@ from collections.abc import Sequence
 from datetime import UTC, date
 from typing import Any
 
+import numpy as np
+
+from refgrid.core.arrays import Floats
 from refgrid.core.logs import get_logger
 from refgrid.model.layer import Layer
 from refgrid.model.series import SceneStep, SeriesStep
@@ -83,13 +86,16 @@ def zonal(
 
 
 def zone_runs(
-    connection: Connection, layer: Layer, zones: Sequence[bytes | None]
-) -> list[tuple[int, int, int, int, float]]:
-    """The cells under zones in EWKB: zone, line, first column, the one after the last, and share.
+    connection: Connection, layer: Layer, zones: Sequence[bytes | None], first: int
+) -> Floats:
+    """The rows of `zone_areas`, for EWKB numbered from `first`.
 
-    All count from 0. A point has the whole of its cell.
+    Each has the zone, the line, the first column and the one after the last, all from 0; then the
+    share, and the area with its slope and bend. A point has the whole of its cell.
     """
     query = f"""
-        SELECT zone - 1, l - 1, first_k - 1, last_k, coalesce(share, 1)
+        SELECT zone - 1 + %(first)s, l - 1, first_k - 1, last_k, coalesce(share, 1),
+               area, slope, bend
         FROM refgrid.zone_areas({_LAYER_AND_ZONES})"""
-    return connection.execute(query, {"layer": layer.name, "zones": zones}, binary=True).fetchall()
+    given = {"layer": layer.name, "zones": zones, "first": first}
+    return np.array(connection.execute(query, given, binary=True).fetchall(), float).reshape(-1, 8)
