@@ -23,9 +23,14 @@ from refgrid.read.files.locations import Location
 from refgrid.read.open import open_file
 from refgrid.read.pixel_loops import every_number, look_up, normalised_difference, only
 from refgrid.read.products.description import ProductBand
+from refgrid.read.sampling import spread_windows
 from refgrid.read.source import Field, FileImage, FileSource
 
 log = get_logger(__name__)
+
+# By unit, values that a band's stored numbers are far from, unless its scale is coarse.
+_PHYSICAL = {"1": (-10, 10), "K": (100, 500)}
+_COARSEST_SCALE = 0.01
 
 
 class BandFile:
@@ -90,6 +95,8 @@ class DecodedField(Field):
         self._warnings = [f"{product_name} {band.warning}"] if band.warning else []
         self.is_bit_field = band.quality == "bits"
         self._table: Floats | None = None
+        self._scaled_already: bool | None = None
+        self._lock = threading.Lock()
         reading = {"scale": band.scale, "offset": band.offset}
         nodata = band.fill[0] if band.fill else None
         self.band = Band(
@@ -126,10 +133,37 @@ class DecodedField(Field):
             missing = missing | (stored == 0)
         scale = own.get("scale", 1) if band.scale is None else band.scale
         offset = own.get("offset", 0) if band.offset is None else band.offset
+        if stored.dtype.kind == "f" and self._is_scaled_already(stored[~missing]):
+            return only(to_physical(stored, 1, 0), ~missing)
         values = to_physical(stored, scale, offset)
         if band.calibration:
             values = band.calibration(values, window, (image.width, image.height))
         return only(values, ~missing)
+
+    def _is_scaled_already(self, valid: NDArray[Any]) -> bool:
+        """Whether a script has put physical values in place of the producer's whole numbers.
+
+        It is decided once, by the first pixels that are read and a sample of the others.
+        """
+        band, image = self._band, self._file.image
+        if not (band.units in _PHYSICAL and 0 < (band.scale or 1) < _COARSEST_SCALE and len(valid)):
+            return False
+        with self._lock:
+            if self._scaled_already is None:
+                sample = map(self.stored, spread_windows(image.width, image.height))
+                values = np.concatenate(
+                    [valid, *(some[~gaps & (some != 0)] for some, gaps in sample)]
+                )
+                low, high = _PHYSICAL[band.units]
+                fits = low <= values.min() and values.max() <= high
+                self._scaled_already = bool(fits and (values % 1).any())
+                if self._scaled_already:
+                    log.warning(
+                        "%s holds physical values, not its product's stored numbers, so it is not "
+                        "scaled again.",
+                        self._file.location.name,
+                    )
+            return self._scaled_already
 
     def stored(self, window: Window) -> tuple[NDArray[Any], Bools]:
         field = self._file.field
