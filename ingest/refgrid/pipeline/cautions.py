@@ -225,6 +225,11 @@ def _why_skipped(key: SceneKey, known: KnownScene) -> str | None:
             f"{counted} with other options, so it is skipped. To count it with these options "
             "instead, add --replace."
         )
+    if product and known.digest != key.digest:
+        return (
+            f"{counted}, from other files, so it is skipped. A product is one scene, also where it "
+            "has been cropped. To count these files instead, add --replace."
+        )
     was, now = (layer.period_of(time and time.date()) for time in (known.time, key.time))
     if known.dated_by is None and was != now and known.time and key.time:
         return (

@@ -125,3 +125,32 @@ def test_the_final_version_takes_the_place_of_the_real_time_one(db, tmp_path):
     outcomes = [db.ingest(one, "red").scenes[0].status for one in inputs]
     assert outcomes == ["added", "replaced", "skipped", "skipped"]
     assert [scene.name for scene in db.scenes()] == [final]
+
+
+@pytest.mark.parametrize(
+    ("band", "floats", "expected"),
+    [
+        ("SR_B4", [0.075, -0.01, np.nan], [0.075, -0.01, np.nan]),
+        ("ST_B10", [299.5, 280, np.nan], [299.5, 280, np.nan]),
+        ("SR_B4", [10000.5, 4.5, 0], [0.07501375, -0.19987625, np.nan]),
+        ("SR_B4", [1, 2, 0], [-0.1999725, -0.199945, np.nan]),
+    ],
+    ids=["reflectance", "kelvin", "resampled", "whole"],
+)
+def test_a_band_saved_as_floats_is_scaled_once(tmp_path, caplog, band, floats, expected):
+    write_landsat(tmp_path, QA_PIXEL=[CLEAR] * 3)
+    write_band(tmp_path / f"{LANDSAT}_{band}.TIF", floats, 30, "float32")
+    assert_allclose(read(tmp_path, band), [expected], 1e-6)
+    assert ("not scaled again" in caplog.text) == (floats[0] == expected[0])
+
+
+def test_another_crop_of_a_product_is_not_skipped_in_silence(db, cli, tmp_path):
+    first, second = (
+        write_landsat(tmp_path / name, QA_PIXEL=CLEAR, SR_B4=red)
+        for name, red in (("west", 10000), ("east", 20000))
+    )
+    cli("ingest", first, "--layer", "red")
+    archive = shutil.make_archive(tmp_path / "west", "tar", first)
+    assert "warning" not in cli("ingest", archive, "--layer", "red").err
+    assert "from other files" in cli("ingest", second, "--layer", "red").err
+    assert len(db.scenes()) == 1
