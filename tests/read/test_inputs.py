@@ -10,6 +10,7 @@ import h5py
 import numpy as np
 import pytest
 import rasterio
+import rasterio.shutil
 from numpy.testing import assert_array_equal
 
 from refgrid.core.errors import InputError
@@ -184,6 +185,26 @@ def test_a_confined_file_or_sidecar_cannot_be_a_vrt(tmp_path, folder, server, na
 def test_a_vrt_is_read_when_not_confined(tmp_path, folder):
     (tmp_path / "x.tif").write_text(vrt(folder / "a.tif"))
     assert_array_equal(read(tmp_path / "x.tif"), VALUES)
+
+
+def test_a_vrt_beside_its_source_is_warned_of(tmp_path, folder, caplog):
+    (tmp_path / "all.vrt").write_text(vrt(folder / "a.tif"))
+    (tmp_path / "broken.vrt").write_text("<VRT")
+    expand_inputs([tmp_path / "all.vrt", tmp_path / "broken.vrt", folder / "b.nc"])
+    assert not caplog.text
+    expand_inputs([tmp_path / "all.vrt", folder / "a.tif"])
+    assert "all.vrt is made of a.tif" in caplog.text
+
+
+def test_the_shells_star_brings_no_sidecars_in(tmp_path):
+    star = tmp_path / "star"
+    star.mkdir()
+    tile = write_raster(star / "a.tif", VALUES, PLACE)
+    rasterio.shutil.copy(tile, star / "b.bil", driver="EHdr")
+    for name in ("a.tif.ovr", "a.tfw", "b.stx", "b.bil.aux.xml", "a.txt", "lone.prj"):
+        (star / name).write_text("")
+    found = expand_inputs(sorted(star.iterdir()))
+    assert [one.name for one in found] == ["a.tif", "a.txt", "b.bil", "lone.prj"]
 
 
 def test_confined_metadata_cannot_name_overviews(tmp_path, server):

@@ -3,13 +3,14 @@
 import glob
 import io
 import os
+import posixpath
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from fnmatch import fnmatchcase
 from pathlib import Path
 
 from refgrid.core.errors import InputError, UsageError
-from refgrid.core.logs import get_logger
+from refgrid.core.logs import get_logger, muted
 from refgrid.model.options import ReadOptions
 from refgrid.model.scene import Product
 from refgrid.read.files import mounts, vsi
@@ -23,7 +24,7 @@ from refgrid.read.files.listing import (
     names_within,
 )
 from refgrid.read.files.locations import ARCHIVE, Location, is_archive, join, parent, split_query
-from refgrid.read.files.sidecars import is_passed_over, is_sidecar
+from refgrid.read.files.sidecars import is_passed_over, is_sidecar, owners_of
 from refgrid.read.readers import gather, identify, is_image, readers, readers_for
 
 log = get_logger(__name__)
@@ -60,7 +61,10 @@ def expand_inputs(
     Files that are only there as another input's companion are left out.
     """
     mounts.forget_archives()
-    return inputs_in(inputs, options or ReadOptions())
+    options = options or ReadOptions()
+    found = inputs_in(inputs, options)
+    _warn_of_vrt_sources(found, options)
+    return found
 
 
 def inputs_in(inputs: Iterable[str | Path | Location], options: ReadOptions) -> list[Location]:
@@ -69,7 +73,7 @@ def inputs_in(inputs: Iterable[str | Path | Location], options: ReadOptions) -> 
     found = list(
         dict.fromkeys(one for named in inputs for one in finder.inputs(Location.of(named)))
     )
-    found = _without_files_of_products(found, options)
+    found = _without_sidecars(_without_files_of_products(found, options))
     if not (options.companions or options.sibling):
         return found
     from refgrid.read.bandmath.companions import companion_locations, same_file
@@ -99,6 +103,36 @@ def _without_files_of_products(found: list[Location], options: ReadOptions) -> l
         return not taken.isdisjoint((path, *path.parents))
 
     return [one for one in found if one.reader or one.variable or not is_taken(one.file)]
+
+
+def _without_sidecars(found: list[Location]) -> list[Location]:
+    """The shell's `*` names them too, and GDAL would read a.prj as the pixels of a.hdr."""
+    images = [one.file for one in found if not is_sidecar(one.name)]
+    owners = {*images, *(posixpath.splitext(image)[0] for image in images)}
+    return [one for one in found if one.reader or owners.isdisjoint(owners_of(one.file))]
+
+
+def _warn_of_vrt_sources(found: list[Location], options: ReadOptions) -> None:
+    """A mosaic from gdalbuildvrt often lies among its tiles."""
+    local = [one for one in found if not (one.reader or one.is_remote)]
+    vrts = [one for one in local if one.name.lower().endswith(".vrt")]
+    if not vrts or len(local) == 1:
+        return
+    from refgrid.read.open import open_file
+
+    by_path = {Path(one.file).resolve(): one for one in local}
+    for vrt in vrts:
+        try:
+            with muted(), open_file(vrt, options) as source:
+                parts = [by_path.get(Path(part).resolve(), vrt) for part in source.files()]
+        except InputError:
+            continue  # its ingest will say why
+        if twice := [part for part in parts if part != vrt]:
+            log.warning(
+                "%s is made of %s, which is an input too, so those pixels count twice. Name either "
+                "the VRT or its sources, and take the other out with `refgrid scene remove`.",
+                vrt.name, twice[0].name,
+            )  # fmt: skip
 
 
 def _latest_versions(folder: Listing) -> list[str]:

@@ -12,7 +12,7 @@ POINTS = (".points", ".pts", ".gcp", ".gcps", ".gcps.csv", "_gcps.csv", ".gcps.g
 MAYBE_POINTS = (".map", ".tab", ".csv", ".tsv", ".geojson", ".txt")
 
 _SPELLINGS = ((".jpg", ".jpeg"), (".tif", ".tiff"))
-_WORLD_FILES = (".wld", ".tfw", ".jgw", ".pgw", ".j2w", ".tifw", ".pngw", ".jpgw")
+_WORLD_FILES = (".wld", ".tfw", ".jgw", ".pgw", ".j2w", ".tifw", ".pngw", ".jpgw", ".blw")
 _METADATA = (".xml", ".json", ".safe", ".prj", ".hdr", ".rpb", ".dbf", ".cpg")
 _SCRIPTS = ("", ".php", ".asp", ".aspx", ".ashx", ".jsp", ".cgi", ".pl", ".py", ".do")
 _SELF_CONTAINED = (".tif", ".tiff", ".png", ".jpg", ".jpeg", ".jp2")
@@ -23,6 +23,12 @@ _ALL = (*INCIDENTAL, *RASTERS, *POINTS, *MAYBE_POINTS, *_WORLD_FILES, *_METADATA
 def is_sidecar(name: str) -> bool:
     """Whether a file of this name only says something about another."""
     return name.lower().endswith(_ALL)
+
+
+def owners_of(name: str) -> list[str]:
+    """The names or stems of the images that this could only be the sidecar of."""
+    endings = (one for one in _ALL if one not in MAYBE_POINTS and name.lower().endswith(one))
+    return [name[: -len(ending)] for ending in endings]
 
 
 def is_incidental(name: str) -> bool:
