@@ -35,6 +35,9 @@ def raster(path, values, **profile):
         ("red", "reflectance", [300, 4000], "impossible for their unit"),
         ("NDVI", "1", [3e7, 4e7], "impossible for their unit"),
         ("rain", "mm", [-9999, 3], "--nodata -9999"),
+        ("rain", "mm", [-99.9, 3], "--nodata -99.9 "),
+        ("rain", "mm", [0, 1e20], "--nodata 1e+20 "),
+        ("depth", "m", [-999, -800], ""),
         ("dir", "degree", [10, 350], '"Wind and other directions"'),
         ("wind_dir", "", [10, 20], '"Wind and other directions"'),
         ("x", "Degree true", [10, 350], '"Wind and other directions"'),
@@ -52,6 +55,16 @@ def test_what_is_said_of_values(cli, mean, tmp_path, name, units, values, said):
         "ingest", write_netcdf(tmp_path / "a.nc", CELL | {name: variable}), "--layer", "v"
     ).err
     assert said in err and err.count("\n") == bool(said)
+
+
+@pytest.mark.parametrize(
+    ("values", "said"),
+    [([3, 40, 17, 255], True), ([3, 40, 200, 255], False), ([0, 0, 255, 255], False)],
+    ids=["fill", "bright", "mask"],
+)
+def test_a_types_highest_value_is_a_fill_where_it_stands_apart(cli, mean, tmp_path, values, said):
+    err = cli("ingest", raster(tmp_path / "a.tif", np.uint8([values])), "--layer", "v").err
+    assert ("--nodata 255" in err) == said
 
 
 def test_the_first_empty_steps_are_named(cli, mean, tmp_path):

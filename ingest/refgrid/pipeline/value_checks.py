@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from refgrid.core.arrays import Floats
 from refgrid.core.units import same_units
 from refgrid.model.new_scene import SceneKey
 from refgrid.model.scene import Band
@@ -21,7 +22,9 @@ _POSSIBLE = {
     "reflectance": (-2, 10), "albedo": (-2, 10), "emissivity": (-2, 10), "NDVI": (-10, 10),
     "EVI": (-10, 10),
 }  # fmt: skip
-_USUAL_FILLS = (-9999, -99999, -999999, -32768, -32767)
+# As they print with six digits. The others are also values, and count only where they stand apart.
+_USUAL_FILLS = re.compile(r"-999+(\.9+)?|-99\.9+|-3276[78]|-?1e\+(20|3\d)|9\.96921e\+36")
+_HIGH_FILLS = (255, 999, 9999, 32767, 65535, 99999)
 _RECIPES = "docs/how-to/recipes.md"
 _DIRECTION_NAME = re.compile(
     r"(?<![a-z])(w?dir|wd|mwd|winddir|direction|azimuth|aspect|heading|bearing)(?![a-z])", re.I
@@ -48,6 +51,8 @@ def findings(scene: SceneKey, counts: PixelCounts, image: Image, is_first: bool)
         return found
     found += [*_impossible(band, low, high), *_not_linear(scene, low, high)]
     found += _band_for_index(scene, high)
+    if not any(finding.kind == "impossible" for finding in found):
+        found += _undeclared_fill(image, band, low, high, is_first)
     is_paletted = bool(band.colours or band.class_names)
     if is_paletted or (is_first and _may_be_classes(band, low, high) and _is_patchy(image, band)):
         text = (
@@ -90,12 +95,35 @@ def _impossible(band: Band, low: float, high: float) -> Iterator[Finding]:
                 "give --scale, --offset or --nodata, with --replace.",
             )
             return
-    if low in _USUAL_FILLS and high - low > 0 and high > low / 2:
+
+
+def _undeclared_fill(
+    image: Image, band: Band, low: float, high: float, is_first: bool
+) -> Iterator[Finding]:
+    fill, other = (low, high) if -low > high or _USUAL_FILLS.fullmatch(f"{low:g}") else (high, low)
+    is_usual = _USUAL_FILLS.fullmatch(f"{fill:g}") and other / fill < 0.5
+    if is_usual or (is_first and fill in _HIGH_FILLS and _stands_apart(image, band, fill)):
         yield Finding(
             "fill",
-            f"holds {low:g}, which usually marks missing pixels but is not its nodata, so it "
-            f"counts as a value. If it is fill, add --nodata {low:g} --replace.",
+            f"holds {fill:g}, which usually marks missing pixels but is not its nodata, so it "
+            f"counts as a value. If it is fill, add --nodata {fill:g} --replace.",
         )
+
+
+def _stands_apart(image: Image, band: Band, highest: float) -> bool:
+    """Whether a sample has this value, and several others that are all far below it."""
+    found = np.empty(0)
+    # A remote image's sample would be fetched from ground that may lie off the grid.
+    for values in () if image.is_remote else _sample(image, band):
+        found = np.union1d(found, values[~np.isnan(values)])
+        if ((found >= highest / 2) & (found != highest)).any():
+            return False
+    return len(found) > 3 and highest in found
+
+
+def _sample(image: Image, band: Band) -> Iterator[Floats]:
+    for window in spread_windows(image.width, image.height, count=4):
+        yield image.read(window)[list(image.bands).index(band)]
 
 
 def _band_for_index(scene: SceneKey, high: float) -> Iterator[Finding]:
@@ -147,8 +175,7 @@ def _may_be_classes(band: Band, low: float, high: float) -> bool:
 def _is_patchy(image: Image, band: Band) -> bool:
     """Whether a sample has few values, in patches that border on any other, not just the next."""
     codes, pairs = np.empty(0), []
-    for window in spread_windows(image.width, image.height, count=4):
-        values = image.read(window)[list(image.bands).index(band)]
+    for values in _sample(image, band):
         codes = np.union1d(codes, values[~np.isnan(values)])
         if len(codes) > _MOST_CLASSES or (codes % 1).any():
             return False
