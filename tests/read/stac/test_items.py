@@ -206,3 +206,17 @@ def test_a_catalog_in_a_bucket(db, red, web, tmp_path, monkeypatch):
     save(tmp_path / "root.json", catalog(f"./{write_item(tmp_path).parent.name}/item.json"))
     db.ingest("s3://s3/root.json", "red").raise_for_failures()
     assert red() == (12, 0.05)
+
+
+def test_a_modis_item_is_its_granule(db, sql, data, tmp_path):
+    granule = next((data / "products" / "modis").glob("MOD13A2*"))
+    write_raster(tmp_path / "a.tif", np.int16([[5000, -3000]]), north_up(10, 52, 0.5), nodata=-3000)
+    asset = {"href": "./a.tif", "raster:bands": [{"scale": 0.0001, "unit": "NDVI"}]}
+    item = load(write_item(tmp_path, "20210813")) | {"collection": "modis-13A2-061"}
+    item |= {"id": granule.stem, "assets": {"1_km_16_days_NDVI": asset}}
+    db.create_grid("g", (-180, -90, 180, 90), 1)
+    db.create_layer("ndvi", "g")
+    db.ingest(save(tmp_path / "modis.json", item), "ndvi").raise_for_failures()
+    assert sql("SELECT weight, mean FROM refgrid.ndvi_mean") == [(1, 0.5)]
+    assert db.layer("ndvi").units == "1"
+    assert [scene.status for scene in db.ingest(granule, "ndvi").scenes] == ["skipped"]

@@ -54,13 +54,8 @@ def restate(name: str, stated: Mapping[str, Any], dtype: np.dtype[Any], origin: 
         offset = float(f"{-offset * scale:.15g}")
     values |= {"scale_factor": scale, "add_offset": offset + 0.0}
 
-    is_fraction = origin.family == _LEAF_AREA and "fpar" in name.lower() and scale < 1
-    if _RATIO.fullmatch(units) or is_fraction:
-        values["units"] = "1"
-    elif re.fullmatch(r"(degrees?[ _])?kelvins?", units, re.I):
-        values["units"] = "K"
-    elif _NO_UNITS.fullmatch(units):
-        values["units"] = ""
+    if (restated := restated_units(name, units, scale, origin)) != units:
+        values["units"] = restated
     if dtype.kind in "iu" and (
         _BIT_FIELD_UNITS.fullmatch(units) or _BIT_FIELD_NAMES.fullmatch(name)
     ):
@@ -78,6 +73,16 @@ def restate(name: str, stated: Mapping[str, Any], dtype: np.dtype[Any], origin: 
     names = {code: label for code, label in names.items() if code not in fills}
     is_classes = len(names) > 1 and not re.search(r"\d ?- ?\d+ ?%? ?=", key)
     return Restated(Attributes(values), names, is_classes and "flag_masks" not in values)
+
+
+def restated_units(name: str, units: str, scale: float, origin: Origin) -> str:
+    """The unit of a variable once it is multiplied by `scale`. Empty if it has none."""
+    is_fraction = origin.family == _LEAF_AREA and "fpar" in name.lower() and scale < 1
+    if _RATIO.fullmatch(units) or is_fraction:
+        return "1"
+    if re.fullmatch(r"(degrees?[ _])?kelvins?", units, re.I):
+        return "K"
+    return "" if _NO_UNITS.fullmatch(units) else units
 
 
 def _number(attributes: Attributes, default: float, *names: str) -> float:

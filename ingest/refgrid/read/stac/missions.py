@@ -11,8 +11,10 @@ from refgrid.core.arrays import Floats
 from refgrid.core.logs import get_logger
 from refgrid.model.scene import Product
 from refgrid.read.files.locations import Location
-from refgrid.read.products import hls, landsat, sentinel1, sentinel2
+from refgrid.read.products import hls, landsat, modis_granule, sentinel1, sentinel2
 from refgrid.read.products.description import Description, ProductBand, spelling
+from refgrid.read.products.modis_names import COMMON_NAMES, answers_to
+from refgrid.read.products.modis_rules import restated_units
 from refgrid.read.stac.assets import declared_bands, file_of
 from refgrid.read.stac.items import Item
 
@@ -50,6 +52,8 @@ def describe(item: Item, confined: bool) -> Description:
         bands, mask = _joined(hls.band_table(granule.name[4:7]), bands), hls.MASK
     elif sentinel1.product_of(item.id) and "rtc" not in item.id.lower():
         bands = [_sentinel1_band(item, band, confined) for band in bands]
+    elif origin := modis_granule.origin_of({}, item.id):
+        bands = [_modis_band(band, origin) for band in bands]
     files = [band.file for band in bands if band.file]
     identity = "\n".join((item.collection, item.id, product.version))
     return Description(
@@ -73,6 +77,8 @@ def _mission_product(item: Item) -> Product | None:
         return found if tile[1:] in item.id and day[:8] in item.id and is_dated_alike else None
     if (name := _landsat_id(item)) and item.id.upper().startswith(name[:25]):
         return landsat.product_of(name, item.time)
+    if (granule := modis_granule.product_named(item.id)) and granule.name == item.id:
+        return granule
     is_grd = "rtc" not in item.id.lower()
     return hls.product_of(item.id) or (sentinel1.product_of(item.id) if is_grd else None)
 
@@ -181,6 +187,13 @@ def _sentinel1_band(item: Item, band: ProductBand, confined: bool) -> ProductBan
     assets = (item.assets.get(f"schema-{kind}-{band.name}") for kind in ("calibration", "product"))
     table, annotation = (file_of(item, asset) if asset else None for asset in assets)
     return sentinel1.backscatter(band.name.lower(), band.file, table, annotation, confined)
+
+
+def _modis_band(band: ProductBand, origin: modis_granule.Origin) -> ProductBand:
+    """Catalogs declare its factor rightly, but copy its unit, such as "NDVI", from the granule."""
+    common = tuple(name for name in COMMON_NAMES if answers_to(band.name, name))
+    units = restated_units(band.name, band.units or "", band.scale or 1, origin)
+    return replace(band, common_names=common or band.common_names, units=units or None)
 
 
 class _NegativeCheck:
