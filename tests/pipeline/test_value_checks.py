@@ -67,6 +67,17 @@ def test_a_types_highest_value_is_a_fill_where_it_stands_apart(cli, mean, tmp_pa
     assert ("--nodata 255" in err) == said
 
 
+@pytest.mark.parametrize(
+    ("stored", "said"), [([0.2, 0.8], True), ([2000.5, 8000], False), ([0, 3], False)]
+)
+def test_a_scale_left_on_scaled_values(cli, mean, tmp_path, stored, said):
+    variable = ("lat lon", np.float32([stored] * 2), {"scale_factor": 1e-4})
+    path = write_netcdf(tmp_path / "a.nc", CELL | {"x": variable})
+    assert ("--scale 1 --offset 0" in cli("ingest", path, "--layer", "v").err) == said
+    cli("ingest", path, "--layer", "v", "--scale", 1, "--offset", 0, "--replace")
+    assert mean() == pytest.approx(np.mean(stored))
+
+
 def test_the_first_empty_steps_are_named(cli, mean, tmp_path):
     values = np.full((40, 2, 2), np.nan)
     values[30:] = -5000

@@ -50,7 +50,7 @@ def findings(scene: SceneKey, counts: PixelCounts, image: Image, is_first: bool)
     if scene.layer.categorical or low > high:
         return found
     found += [*_impossible(band, low, high), *_not_linear(scene, low, high)]
-    found += _band_for_index(scene, high)
+    found += [*_scaled_twice(band, low, high), *_band_for_index(scene, high)]
     if not any(finding.kind == "impossible" for finding in found):
         found += _undeclared_fill(image, band, low, high, is_first)
     is_paletted = bool(band.colours or band.class_names)
@@ -95,6 +95,20 @@ def _impossible(band: Band, low: float, high: float) -> Iterator[Finding]:
                 "give --scale, --offset or --nodata, with --replace.",
             )
             return
+
+
+def _scaled_twice(band: Band, low: float, high: float) -> Iterator[Finding]:
+    """A script that scales a band often leaves the old factor among its tags."""
+    scale, offset = band.reading.get("scale") or 1, band.reading.get("offset") or 0
+    stored = [(value - offset) / scale for value in (low, high)]
+    has_fractions = any(abs(number - round(number)) > 1e-4 for number in stored)
+    if 1e-5 <= scale <= 0.01 and has_fractions and max(map(abs, stored)) <= 10:
+        yield Finding(
+            "impossible",
+            f"holds numbers from {stored[0]:.4g} to {stored[1]:.4g}, which look like physical "
+            f"values, yet they are multiplied by {scale:g}. If they are scaled already, add "
+            "--scale 1 --offset 0 --replace.",
+        )
 
 
 def _undeclared_fill(
