@@ -95,3 +95,15 @@ def test_percentiles_of_zones_that_meet_no_cell(db, tmp_path):
     db.create_layer("v", "g")
     ingest(db, tmp_path, "v", [[3.0]])
     assert db.zonal("v", box(5, 5, 6, 6), columns="median")["median"].isna().all()
+
+
+@pytest.mark.parametrize("period", ["week", "dekad", "16day", "season", "year"])
+def test_both_ways_take_the_period_in_which_the_dates_start(db, tmp_path, by_ledger, period):
+    db.create_grid("g", (0, 0, 6400, 6400), 100, 6933)
+    db.create_layer("v", "g", period=period)
+    ingest(db, tmp_path, "v", [[1.0]], "2022-06-01")
+    ingest(db, tmp_path, "v", [[3.0]], "2024-01-02")
+    for zone in (box(0, 0, 6400, 6400), box(0, 0, 100, 100)):
+        for dates, mean in (({}, 2), ({"since": "2024-01-05"}, 3), ({"until": "2023-01"}, 1)):
+            assert db.zonal("v", zone, crs=6933, **dates)["mean"][0] == pytest.approx(mean)
+    assert by_ledger == ["v"] * 3
