@@ -23,8 +23,9 @@ from refgrid.read.files.locations import Location
 from refgrid.read.open import open_file
 from refgrid.read.pixel_loops import every_number, look_up, normalised_difference, only
 from refgrid.read.products.description import ProductBand
+from refgrid.read.products.indices import INDICES
 from refgrid.read.sampling import spread_windows
-from refgrid.read.source import Field, FileImage, FileSource
+from refgrid.read.source import BandInfo, Field, FileImage, FileSource
 
 log = get_logger(__name__)
 
@@ -246,10 +247,16 @@ class MaskField(Field):
 class IndexField(Field):
     """A spectral index. It has no value where a reflectance is negative, or beyond -1 and 1."""
 
-    def __init__(self, band: Band, formula: Node, fields: Mapping[str, Field]) -> None:
-        self.band, self._formula, self._fields = band, formula, fields
-        a, b, *_ = fields
-        self._is_difference = formula == parse(f"({a} - {b}) / ({a} + {b})")
+    def __init__(self, name: str, field_of: Callable[[str], Field]) -> None:
+        """`field_of` gives the band of a common name."""
+        name = name.lower()
+        index = INDICES[name]
+        self._formula = parse(index.formula)
+        self._fields = {term: field_of(term) for term in index.terms}
+        bands = {field.band.key: dict(field.band.reading) for field in self._fields.values()}
+        self.band = Band(key=name, name=name, units="1", reading={"bands": bands})
+        a, b, *_ = self._fields
+        self._is_difference = self._formula == parse(f"({a} - {b}) / ({a} + {b})")
 
     def read(self, window: Window) -> Floats:
         if self._is_difference:
@@ -264,6 +271,18 @@ class IndexField(Field):
     def stored(self, window: Window) -> tuple[NDArray[Any], Bools]:
         values = self.read(window)
         return values, np.isnan(values)
+
+
+def index_infos(is_given: Callable[[str], bool], best: str) -> list[BandInfo]:
+    """The indices that a product gives, as `inspect` lists them. `best` is the band to suggest."""
+    return [
+        BandInfo(
+            name=name, type="index", units="1", suggested=name == best,
+            description=f"{index.description}: {index.formula}",
+        )
+        for name, index in INDICES.items()
+        if is_given(name)
+    ]  # fmt: skip
 
 
 class MaskedField(Field):

@@ -7,6 +7,13 @@ class Index(NamedTuple):
     formula: str
     description: str
 
+    @property
+    def terms(self) -> list[str]:
+        """The common names in its formula, each once."""
+        from refgrid.read.bandmath.parser import names, parse
+
+        return list(dict.fromkeys(names(parse(self.formula))))
+
 
 INDICES = {
     "ndvi": Index("(nir - red) / (nir + red)", "vegetation index"),

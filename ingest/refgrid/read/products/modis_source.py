@@ -14,13 +14,12 @@ from refgrid.core.arrays import Bools, Floats, Window
 from refgrid.model.options import ReadOptions
 from refgrid.model.scene import Band
 from refgrid.read.bandmath.companions import AlignedField
-from refgrid.read.bandmath.parser import names, parse
 from refgrid.read.cf.reader import CfSource
 from refgrid.read.cf.selection import split_selection
 from refgrid.read.files.locations import Location
 from refgrid.read.hdfeos.coordinates import Plane
 from refgrid.read.hdfeos.swaths import ResampledField
-from refgrid.read.products.fields import IndexField
+from refgrid.read.products.fields import IndexField, index_infos
 from refgrid.read.products.indices import INDICES
 from refgrid.read.products.modis_dataset import ModisDataset
 from refgrid.read.products.modis_granule import nominal_day, product_of
@@ -60,14 +59,7 @@ class ModisSource(FileSource):
             )
             for info in self._cf.band_infos()
         ]
-        return infos + [
-            BandInfo(
-                name=name, type="index", units="1", suggested=name == best,
-                description=f"{index.description}: {index.formula}",
-            )
-            for name, index in INDICES.items()
-            if self.has(name) and not self.variable(name)
-        ]  # fmt: skip
+        return infos + index_infos(lambda name: self.has(name) and not self.variable(name), best)
 
     def pixel_grid(self, names: Sequence[str]) -> Hashable:
         variables = [variable for name in names for variable in self._variables_of(name)]
@@ -153,7 +145,7 @@ class ModisSource(FileSource):
         if variable := self.variable(name):
             return [variable]
         index = INDICES.get(name.lower())
-        found = [self.variable(term) for term in names(parse(index.formula))] if index else []
+        found = [self.variable(term) for term in index.terms] if index else []
         return list(dict.fromkeys(filter(None, found))) if all(found) else []
 
     def _usual_layers(self) -> list[str]:
@@ -207,11 +199,7 @@ class _ModisImage(FileImage):
         variables = source.require(name)
         if source.variable(name) or name.lower() not in INDICES:
             return source.field(variables[0], self._image)
-        formula = parse(INDICES[name.lower()].formula)
-        terms = {term: self.field(term) for term in names(formula)}
-        reading = {"bands": {term.band.key: dict(term.band.reading) for term in terms.values()}}
-        band = Band(key=name.lower(), name=name.lower(), units="1", reading=reading)
-        return IndexField(band, formula, terms)
+        return IndexField(name, self.field)
 
     def pixel_times(self, window: Window) -> NDArray[np.datetime64]:
         return self._image.pixel_times(window)

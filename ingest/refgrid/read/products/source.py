@@ -14,7 +14,6 @@ from refgrid.core.arrays import Bools, Floats, Window
 from refgrid.core.errors import InputError
 from refgrid.core.logs import get_logger
 from refgrid.model.options import ReadOptions
-from refgrid.model.scene import Band
 from refgrid.read.bandmath.parser import names, parse
 from refgrid.read.files.digest import content_digest
 from refgrid.read.files.locations import Location
@@ -68,14 +67,9 @@ class ProductSource(FileSource):
             )
             for band in self._present()
         ]
-        return bands + [
-            BandInfo(
-                name=name, type="index", units="1", suggested=name == best,
-                description=f"{index.description}: {index.formula}",
-            )
-            for name, index in INDICES.items()
-            if self._can_give(name) and not self.description.band(name)
-        ]  # fmt: skip
+        return bands + fields.index_infos(
+            lambda name: self._can_give(name) and not self.description.band(name), best
+        )
 
     def pixel_grid(self, names: Sequence[str]) -> Hashable:
         if any(map(self._is_loose, names)):
@@ -149,7 +143,7 @@ class ProductSource(FileSource):
         if band := self.description.band(name):
             return [band]
         index = INDICES.get(name.lower())
-        found = [self.description.band(n) for n in names(parse(index.formula))] if index else []
+        found = [self.description.band(n) for n in index.terms] if index else []
         return list(filter(None, found)) if all(found) else []
 
     def _present(self) -> list[ProductBand]:
@@ -252,12 +246,9 @@ class _ProductImage(FileImage):
         if band := self._description.band(name):
             field = self._band_field(band, self._grid)
         else:
-            formula = parse(INDICES[name.lower()].formula)
-            terms = {term: self._source.require(term)[0] for term in names(formula)}
-            parts = {term: self._band_field(one, self._grid) for term, one in terms.items()}
-            reading = {"bands": {part.band.key: dict(part.band.reading) for part in parts.values()}}
-            index = Band(key=name.lower(), name=name.lower(), units="1", reading=reading)
-            field = fields.IndexField(index, formula, parts)
+            field = fields.IndexField(
+                name, lambda term: self._band_field(self._source.require(term)[0], self._grid)
+            )
         mask = self._description.mask
         if not mask or self._source.options.mask == "none" or (band and band.quality):
             return field
