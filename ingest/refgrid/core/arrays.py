@@ -67,3 +67,9 @@ def moved(window: Window, columns: int, rows: int = 0) -> Window:
 def inside(part: Window, whole: Window) -> tuple[slice, slice]:
     """Where a part lies in the array of a whole."""
     return moved(part, -whole.column, -whole.row).slices
+
+
+def ranges(starts: Ints, counts: Ints) -> Ints:
+    """`count` numbers in a row from each start, one run after the other."""
+    shifts = starts + counts - np.cumsum(counts)
+    return np.asarray(shifts.repeat(counts) + np.arange(counts.sum()))

@@ -21,7 +21,7 @@ from refgrid.model.export_options import (
 )
 from refgrid.model.grid import Grid
 from refgrid.model.layer import Layer
-from refgrid.model.period import ALL_TIME, Period
+from refgrid.model.period import Period
 from refgrid.store.snapshot import Selection, Snapshot
 
 log = get_logger(__name__)
@@ -50,8 +50,7 @@ def open_sources(
     for subject in subjects:
         # Copies, since bands tell a layer that is named twice apart by identity.
         selections = [
-            Selection(layer, layer.period_of(first), ALL_TIME if layer.period == "all" else last)
-            for layer in (replace(layers[name]) for name in subject.layers)
+            Selection.of_days(replace(layers[name]), first, last) for name in subject.layers
         ]
         layer = selections[0].layer
         within = window_under(area, layer.grid) if area else whole_grid(layer.grid)

@@ -66,8 +66,7 @@ def zonal_table(
         ranked = _percentile_columns(layer, columns)
         if layer.period == "all" and (days or by_period):
             log.warning("%s has no periods, so all its scenes count whatever the dates", layer.name)
-        first, last = days if days and layer.period != "all" else (date.min, date.max)
-        selection = Selection(layer, layer.period_of(first), last)
+        selection = Selection.of_days(layer, *(days or (date.min, date.max)))
         polygons_or_points = zones.geometry.where(is_zone(zones.geometry))
         with view.connection() as connection:
             shapes = _for_postgis(connection, polygons_or_points, layer.grid)
@@ -82,12 +81,13 @@ def zonal_table(
                 progress(f"Zones of {layer.name}", min(at + batches.step, len(zones)), len(zones))
 
         from_ledger = zonal_ledger.is_quicker(view, selection, polygons_or_points)
+        apart = by_period and layer.period != "all"
         if ranked or from_ledger:
             tiles = ZoneTiles(np.concatenate(list(in_batches(queries.zone_runs))))
         if ranked:
-            ranks = zonal_percentiles(view, selection, tiles, by_period, ranked, progress)
+            ranks = zonal_percentiles(view, selection, tiles, apart, ranked, progress)
         if from_ledger:
-            rows = zonal_ledger.zonal_rows(view, selection, tiles, by_period, pool, progress)
+            rows = zonal_ledger.zonal_rows(view, selection, tiles, apart, pool, progress)
         else:
             rows = list(chain.from_iterable(in_batches(queries.zonal, days, by_period)))
 

@@ -64,12 +64,11 @@ def zonal_rows(
             found.append((period, numbers, np.add.reduceat(terms, starts, axis=1).T))
         return found
 
-    count = 1 + max(zones.zones_in(tile)[-1] for tile in zones.tiles)
     sums: dict[date | None, Floats] = {}
     for done, found in enumerate(pool.map(of_tile, zones.tiles), 1):
         for period, numbers, terms in found:
             if period not in sums:
-                sums[period] = np.zeros((count, 4))
+                sums[period] = np.zeros((zones.last_zone + 1, 4))
             sums[period][numbers] += terms
         progress(f"Zones of {layer.name}", done, len(zones.tiles))
     return [

@@ -46,8 +46,7 @@ def zonal_percentiles(
     sizes: Counter[int] = Counter()
     found = {}
     for done, tile in enumerate(zones.tiles, 1):
-        apart = by_period and layer.period != "all"
-        for zone, period, seen in _of_tile(observations, tile, zones.cells_in(tile), apart):
+        for zone, period, seen in _of_tile(observations, tile, zones.cells_in(tile), by_period):
             held[zone][period].append(seen)
             sizes[zone] += seen.shape[1]
         if sizes.total() > MOST_OBSERVATIONS:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from refgrid.core.arrays import Floats, Ints, Window, hull
+from refgrid.core.arrays import Floats, Ints, Window, hull, ranges
 from refgrid.weigh.sums import TILE, Tile
 
 
@@ -27,7 +27,7 @@ class ZoneTiles:
         line, start, stop = runs[:, 1:4].T.astype(np.int64)
         counts = (stop - 1) // TILE - start // TILE + 1
         run = np.repeat(np.arange(len(runs)), counts)
-        tiles = np.stack([line[run] // TILE, start[run] // TILE + _ordinals(counts)], axis=1)
+        tiles = np.stack([line[run] // TILE, ranges(start // TILE, counts)], axis=1)
         order = np.lexsort(tiles.T[::-1])
         run, tiles = run[order], tiles[order]
         starts = np.flatnonzero(np.diff(tiles, axis=0, prepend=-1).any(axis=1))
@@ -42,6 +42,10 @@ class ZoneTiles:
         """Round all the tiles. There must be one."""
         return hull([Window(k * TILE, l * TILE, TILE, TILE) for l, k in self.tiles])
 
+    @property
+    def last_zone(self) -> int:
+        return int(self._runs[-1, 0])
+
     def zones_in(self, tile: Tile) -> list[int]:
         return [int(zone) for zone in np.unique(self._runs[self._of_tile[tile], 0])]
 
@@ -51,13 +55,8 @@ class ZoneTiles:
         each = runs.repeat(stop - start, axis=0).T
         zone, line, first = each[:3].astype(np.int64)
         share, area, slope, bend = each[4:]
-        column = start.repeat(stop - start) + _ordinals(stop - start)
+        column = ranges(start, stop - start)
         zones, starts = np.unique(zone, return_index=True)
         along = column - first
         cells = line % TILE * TILE + column - left
         return ZoneCells(zones, starts, cells, share, area + along * (slope + along * bend))
-
-
-def _ordinals(counts: Ints) -> Ints:
-    """0 to count - 1, for each count in turn."""
-    return np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)

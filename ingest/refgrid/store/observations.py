@@ -110,8 +110,8 @@ class Observations:
 
     def totals_of_tile(self, tile: Tile, by_period: bool) -> Iterator[tuple[date | None, Floats]]:
         """Σ weight, Σ value·weight and coverage as (3, TILE²): of each period, or of all."""
-        apart = by_period and self._layer.period != "all"
-        for period, group in groupby(self._read(tile), lambda one: one[0][0] if apart else None):
+        found = groupby(self._read(tile), lambda one: one[0][0] if by_period else None)
+        for period, group in found:
             dense = np.zeros((3, TILE * TILE))
             for _, _, sums in group:
                 cells = sums.cells if len(sums.keys) < TILE * TILE else slice(None)

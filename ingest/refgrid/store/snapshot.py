@@ -15,6 +15,7 @@ from psycopg import sql
 from refgrid.core.arrays import Ints, Window
 from refgrid.core.errors import DatabaseError
 from refgrid.model.layer import Layer
+from refgrid.model.period import ALL_TIME
 from refgrid.store import lookup
 from refgrid.store.ledger.pg_binary import Columns, cells_table
 from refgrid.store.server.connection import Connection, Server
@@ -74,6 +75,11 @@ class Selection:
     layer: Layer
     first: date
     last: date
+
+    @classmethod
+    def of_days(cls, layer: Layer, first: date, last: date) -> "Selection":
+        """The periods that overlap these days. A layer without periods is taken whole."""
+        return cls(layer, layer.period_of(first), ALL_TIME if layer.period == "all" else last)
 
     def arguments(self, window: Window) -> dict[str, Any]:
         return {

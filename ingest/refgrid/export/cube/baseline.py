@@ -5,7 +5,7 @@ from datetime import date
 import numpy as np
 from scipy.sparse import csr_array
 
-from refgrid.core.arrays import Floats, Ints, Window, inside
+from refgrid.core.arrays import Floats, Ints, Window, inside, ranges
 from refgrid.core.errors import NoDataError
 from refgrid.export.cube.protocol import block_side
 from refgrid.export.cube.stored import StoredCells
@@ -33,9 +33,7 @@ class Normals:
     ) -> None:
         layer, (first, last) = selection.layer, baseline
         self._now = StoredCells(snapshot, selection, _SUMS, within)
-        self._then = StoredCells(
-            snapshot, Selection(layer, layer.period_of(first), last), _SUMS, within
-        )
+        self._then = StoredCells(snapshot, Selection.of_days(layer, first, last), _SUMS, within)
         days, kind = self._now.days, PERIODS[layer.period]
         self._steps, self._count = np.zeros(len(days), np.int64), 1
         if not len(days):
@@ -100,8 +98,7 @@ def _counterparts(kind: Period, firsts: Days, lasts: Days, others: Days) -> csr_
     starts = np.searchsorted(others, low.ravel())
     counts = np.searchsorted(others, high.ravel(), "right") - starts
     rows = np.repeat(np.arange(len(firsts)).repeat(len(years)), counts)
-    columns = np.repeat(starts + counts - np.cumsum(counts), counts) + np.arange(counts.sum())
-    return _matrix(rows, columns, (len(firsts), len(others)))
+    return _matrix(rows, ranges(starts, counts), (len(firsts), len(others)))
 
 
 def _in_years(days: Days, years: Ints) -> Days:
