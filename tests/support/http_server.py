@@ -37,6 +37,17 @@ class Server(str):
         return [json.loads(line) for line in log.read_text().splitlines()] if log.exists() else []
 
 
+def stand_in_for_s3(monkeypatch, server):
+    """Send s3:// to the server, with dummy keys, quick retries and no look-up of credentials."""
+    for name, value in {
+        "GDAL_HTTP_RETRY_DELAY": "0.002", "AWS_S3_ENDPOINT": server.removeprefix("http://"),
+        "AWS_HTTPS": "NO", "AWS_VIRTUAL_HOSTING": "FALSE", "AWS_ACCESS_KEY_ID": "dummy",
+        "AWS_SECRET_ACCESS_KEY": "dummy", "AWS_EC2_METADATA_DISABLED": "true",
+        "CPL_AWS_AUTODETECT_EC2": "NO",
+    }.items():  # fmt: skip
+        monkeypatch.setenv(name, value)
+
+
 @contextmanager
 def serving(folder):
     with subprocess.Popen([sys.executable, __file__, folder], stdout=subprocess.PIPE) as process:

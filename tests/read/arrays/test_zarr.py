@@ -19,7 +19,7 @@ from refgrid.model.options import ReadOptions
 from refgrid.read.arrays import blocks
 from refgrid.read.arrays.zarr_store import StoreFiles
 from refgrid.read.open import open_source
-from tests.support.http_server import serving
+from tests.support.http_server import serving, stand_in_for_s3
 from tests.support.totals import count_and_mean, means, statuses, world_layer
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata", "ignore:Duplicate name")
@@ -55,13 +55,7 @@ def edit(path, **changes):
 def served(tmp_path, monkeypatch):
     """`tmp_path` on a web server, which is the bucket s3 too."""
     with serving(tmp_path) as server:
-        for name, value in {
-            "GDAL_HTTP_RETRY_DELAY": "0.002", "AWS_S3_ENDPOINT": server.removeprefix("http://"),
-            "AWS_HTTPS": "NO", "AWS_VIRTUAL_HOSTING": "FALSE", "AWS_ACCESS_KEY_ID": "dummy",
-            "AWS_SECRET_ACCESS_KEY": "dummy", "AWS_EC2_METADATA_DISABLED": "true",
-            "CPL_AWS_AUTODETECT_EC2": "NO",
-        }.items():  # fmt: skip
-            monkeypatch.setenv(name, value)
+        stand_in_for_s3(monkeypatch, server)
         yield server
 
 

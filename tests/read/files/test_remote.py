@@ -22,7 +22,7 @@ from refgrid.read.files.locations import Location
 from refgrid.read.gcps.find import find_points
 from refgrid.read.inputs import expand_inputs
 from refgrid.read.open import open_source
-from tests.support.http_server import serving
+from tests.support.http_server import serving, stand_in_for_s3
 from tests.support.netcdf_files import axes, write_netcdf
 from tests.support.rasters import north_up, write_raster
 from tests.support.simulated_products import CLEAR, read, write_landsat
@@ -57,13 +57,7 @@ def server(running, monkeypatch):
     (folder / "b.nc.bz2").write_bytes(bz2.compress(content, 1))
     for form in ("zip", "tar", "gztar"):
         shutil.make_archive(folder / "p", form, folder, "in")
-    for name, value in {
-        "GDAL_HTTP_RETRY_DELAY": "0.002", "AWS_S3_ENDPOINT": running.removeprefix("http://"),
-        "AWS_HTTPS": "NO", "AWS_VIRTUAL_HOSTING": "FALSE", "AWS_ACCESS_KEY_ID": "dummy",
-        "AWS_SECRET_ACCESS_KEY": "dummy", "AWS_EC2_METADATA_DISABLED": "true",
-        "CPL_AWS_AUTODETECT_EC2": "NO",
-    }.items():  # fmt: skip
-        monkeypatch.setenv(name, value)
+    stand_in_for_s3(monkeypatch, running)
     return running
 
 

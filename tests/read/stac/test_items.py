@@ -11,6 +11,7 @@ from refgrid.read.files.locations import Location
 from refgrid.read.stac.items import Item
 from refgrid.read.stac.links import Origin
 from refgrid.read.stac.signing import signed
+from tests.support.http_server import stand_in_for_s3
 from tests.support.rasters import north_up, write_raster
 from tests.support.stac import load, save, write_item
 
@@ -196,13 +197,7 @@ def test_the_planetary_computer_signs_with_its_own_library(web, tmp_path, monkey
 
 
 def test_a_catalog_in_a_bucket(db, red, web, tmp_path, monkeypatch):
-    settings = {
-        "AWS_S3_ENDPOINT": web.removeprefix("http://"), "AWS_HTTPS": "NO",
-        "AWS_VIRTUAL_HOSTING": "FALSE", "AWS_EC2_METADATA_DISABLED": "true",
-        "AWS_ACCESS_KEY_ID": "dummy", "AWS_SECRET_ACCESS_KEY": "dummy",
-    }  # fmt: skip
-    for name, value in settings.items():
-        monkeypatch.setenv(name, value)
+    stand_in_for_s3(monkeypatch, web)
     save(tmp_path / "root.json", catalog(f"./{write_item(tmp_path).parent.name}/item.json"))
     db.ingest("s3://s3/root.json", "red").raise_for_failures()
     assert red() == (12, 0.05)
