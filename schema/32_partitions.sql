@@ -228,15 +228,18 @@ CREATE FUNCTION refgrid.refresh_partition(layer text, part regclass, with_statis
 LANGUAGE plpgsql STRICT SECURITY DEFINER
 SET search_path = pg_catalog, pg_temp SET lock_timeout = '100ms' SET default_statistics_target = 10 AS $$
 DECLARE
+    part_name constant text := part;  -- once the table is dropped, part prints as a number
     idle boolean := true;
     brin regclass;
     page bigint;
 BEGIN
     PERFORM refgrid.require_cell_table(layer, part);
+    -- First the lock that summaries take: two that held SHARE and then asked for it would deadlock.
+    EXECUTE format('LOCK %s IN SHARE UPDATE EXCLUSIVE MODE', part_name);
     -- Before 2025, PostGIS could not summarise pages while rows went into them: the server raised
     -- an error or crashed. So the last pages wait until no fold is writing.
     BEGIN
-        EXECUTE format('LOCK %s IN SHARE MODE NOWAIT', part);
+        EXECUTE format('LOCK %s IN SHARE MODE NOWAIT', part_name);
     EXCEPTION WHEN lock_not_available THEN
         idle := false;
     END;
@@ -255,7 +258,7 @@ BEGIN
     END LOOP;
     IF with_statistics AND pg_relation_size(part) / current_setting('block_size')::integer
             > 1.1 * (SELECT relpages FROM pg_class WHERE oid = part) THEN
-        EXECUTE format('ANALYZE %s', part);
+        EXECUTE format('ANALYZE %s', part_name);
     END IF;
 EXCEPTION WHEN lock_not_available OR undefined_table OR invalid_object_definition THEN
     NULL;  -- Another process is doing the same, the table is gone, or rows did reach a page.

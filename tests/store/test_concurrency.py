@@ -13,6 +13,7 @@ from tests.support.world import (
     BANDS,
     assert_holds,
     command,
+    wait_until,
     write_scene,
     write_scenes,
     write_settings,
@@ -70,6 +71,38 @@ def test_eight_processes_end_with_the_cells_of_a_serial_run(world, sql, tmp_path
     assert sql("SELECT deadlocks FROM pg_stat_database WHERE datname = current_database()") == [
         (0,)
     ]
+
+
+def test_a_refresh_holds_no_lock_on_a_table_while_it_waits_for_one(world, sql, tmp_path):
+    world.ingest(write_scenes(tmp_path, 1), BANDS)
+    done = threading.Event()
+    locks = """
+        SELECT mode, granted FROM pg_locks
+        WHERE relation = 'refgrid.value_cells'::regclass AND pid = %s
+    """
+
+    def refresh():
+        while not done.is_set():
+            refresher.execute("SELECT refgrid.refresh_index('value', true)")
+
+    def locks_while_waiting():
+        found = sql(locks, pid)
+        return not all(lock.granted for lock in found) and found
+
+    with (
+        psycopg.connect(world.url, autocommit=True) as refresher,
+        psycopg.connect(world.url) as other,
+        ThreadPoolExecutor(1) as thread,
+    ):
+        pid = refresher.info.backend_pid
+        other.execute("LOCK refgrid.value_cells IN SHARE MODE")
+        refreshes = thread.submit(refresh)
+        try:
+            assert wait_until(locks_while_waiting) == [("ShareUpdateExclusiveLock", False)]
+            other.execute("ANALYZE refgrid.value_cells")  # would deadlock with a lock held there
+        finally:
+            done.set()
+        refreshes.result()
 
 
 def test_the_same_file_twice_at_once_counts_once(world, tmp_path):
