@@ -383,7 +383,7 @@ class Database:
 
     def grant(self, role: str, *, write: bool = False) -> None:
         """Let an existing role read all layers, present and future; with `write`, ingest too."""
-        from refgrid.store.server import roles
+        from refgrid.store import roles
 
         roles.grant(self._server, role, write)
 

@@ -13,8 +13,9 @@ import refgrid
 from refgrid.model.grid import Grid
 from refgrid.model.layer import Layer
 from refgrid.store.ledger import bounds
-from refgrid.store.ledger.fold import folding
+from refgrid.store.ledger.fold import Fold, folding
 from tests.support.squares import WHOLE, day, make_layer, square
+from tests.support.world import wait_until
 
 
 def tables(sql):
@@ -151,6 +152,29 @@ def test_a_writer_makes_partitions_and_nothing_else(db, sql, new_role, tmp_path)
         assert connection.execute(f"SELECT FROM {partition}").rowcount == 6400  # as pg_dump does
         with pytest.raises(psycopg.errors.InsufficientPrivilege):
             connection.execute("SELECT refgrid.drop_partition('v', %s)", [partition])
+
+
+def test_a_grant_reaches_the_partition_that_is_being_loaded(
+    db, sql, new_role, monkeypatch, tmp_path
+):
+    make_layer(db)
+    writer, as_writer = new_role()
+    commit, grants = Fold.commit, []
+    waiting = "SELECT FROM pg_locks WHERE locktype = 'advisory' AND NOT granted AND database = %s"
+    ((database,),) = sql("SELECT oid FROM pg_database WHERE datname = current_database()")
+
+    def grant_then_commit(fold):
+        grants.append(thread.submit(db.grant, writer, write=True))
+        wait_until(lambda: grants[0].done() or sql(waiting, database))
+        commit(fold)
+
+    with ThreadPoolExecutor(1) as thread, monkeypatch.context() as patch:
+        patch.setattr(Fold, "commit", grant_then_commit)
+        db.ingest(day(tmp_path, 0), "v").raise_for_failures()
+    grants[0].result()
+    second = square(tmp_path, "second")
+    refgrid.connect(as_writer).ingest(second, "v", time="2024-01-01").raise_for_failures()
+    assert sql(WHOLE)[0] == pytest.approx((12_800, 12_800))
 
 
 @pytest.mark.parametrize("order", ["forward", "backward", "shuffled"])

@@ -1,1 +1,1 @@
-"""The PostgreSQL server: connections, the private cluster, the schema and roles."""
+"""The PostgreSQL server: connections, the private cluster and the schema."""

@@ -1,8 +1,12 @@
 """Lets other roles read, or ingest. New layers copy their privileges from the ledger."""
 
+from contextlib import suppress
+
 from psycopg import sql
 
 from refgrid.core.errors import DatabaseError, NotFoundError
+from refgrid.store import lookup
+from refgrid.store.ledger.locks import lock_layers
 from refgrid.store.server.connection import Connection, Server
 
 _READ = """
@@ -45,6 +49,7 @@ def grant(server: Server, role: str, write: bool) -> None:
         owner = _require_owner(connection)
         if role == owner:
             return
+        _wait_for_folds(connection)
         name = sql.Identifier(role)
         connection.execute(sql.SQL(_READ + _WRITE if write else _READ).format(role=name))
         for (privilege,) in connection.execute(_LACKING, {"role": role}).fetchall():
@@ -55,6 +60,16 @@ def grant(server: Server, role: str, write: bool) -> None:
                 f"role {role} lacks {privilege}, which this role may not give. "
                 "Run the command as a superuser."
             )
+
+
+def _wait_for_folds(connection: Connection) -> None:
+    """GRANT takes no lock: it would miss a partition being loaded, or fail on a dropped one."""
+    connection.execute("SET LOCAL lock_timeout = 0")
+    while True:
+        # If a layer is dropped meanwhile, the savepoint frees the others' locks.
+        with suppress(NotFoundError), connection.transaction():
+            lock_layers(connection, lookup.layers(connection))
+            return
 
 
 def _require_owner(connection: Connection) -> str:
