@@ -114,6 +114,26 @@ def test_a_name_goes_before_the_day_of_saving(cli, flat, means):
     assert means("by_day") == {"2019-01-17": 1, "2023-11-05": 2}
 
 
+@pytest.mark.parametrize(
+    ("name", "doubted"),
+    [
+        ("ndvi_2019-01-17.tif", True),
+        ("ndvi_A2019017.tif", True),
+        ("ndvi_2019-01.tif", True),
+        ("ndvi_2023-11-05.tif", False),
+        ("ndvi_2023-11.tif", False),
+        ("composite_20231020.tif", False),
+        ("mean_20230101_20231231.tif", False),
+        ("ndvi.tif", False),
+    ],
+)
+def test_metadata_that_belies_a_name_counts_with_a_warning(cli, flat, means, name, doubted):
+    file = flat(name, 1, tags={"ACQUISITIONDATETIME": "2023-11-05 09:00:00"})
+    said = cli("ingest", file, "--layer", "by_day").err
+    assert "its name says 2019-01" in said if doubted else not said
+    assert means("by_day") == {"2023-11-05": 1}
+
+
 def test_years_and_months(cli, flat, means):
     cli("ingest", flat("a.tif", 1), "--layer", "by_year", "--time", "2011")
     cli("ingest", flat("nlcd2016.tif", 2), "--layer", "by_year")

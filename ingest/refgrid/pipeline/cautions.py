@@ -2,15 +2,16 @@
 
 import re
 from collections.abc import Iterator
+from datetime import timedelta
 
 import shapely
 
 from refgrid.core.logs import get_logger
-from refgrid.model.layer import Layer, LegendEntry
+from refgrid.model.layer import LegendEntry
 from refgrid.model.new_scene import SceneKey, WeighedScene
 from refgrid.pipeline.identity import Decision, Pending, dating_of
-from refgrid.pipeline.value_checks import BAND_FILE
-from refgrid.read.dated_names import years_in_name
+from refgrid.pipeline.mixtures import Mixtures
+from refgrid.read.dated_names import date_in_name, years_in_name
 from refgrid.read.files.locations import Location
 from refgrid.read.products.modis_granule import product_named
 from refgrid.read.readers import identify
@@ -22,6 +23,7 @@ from refgrid.store.server.connection import Connection
 
 log = get_logger(__name__)
 
+_LONGEST_COMPOSITE = timedelta(days=31)  # which a name may date by one end
 _COMMON_NAME = r"red|green|blue|coastal|pan|(nir|swir|lwir|rededge)\d*"
 # The words by which the files of one scene are told apart.
 _BAND_WORD = re.compile(
@@ -38,9 +40,7 @@ class Cautions:
         self._connection = connection
         self._given: set[tuple[object, ...]] = set()
         self._legends: dict[str, dict[int, LegendEntry]] = {}
-        # By layer, and by whether they are products: some of its scenes, and all that left it.
-        self._kinds: dict[tuple[str, bool], list[KnownScene]] = {}
-        self._replaced: set[int] = set()
+        self._mixtures = Mixtures(connection)
         self._first_named: dict[tuple[str, str], SceneKey] = {}  # by layer and band's number
 
     def skipped(self, key: SceneKey, known: KnownScene) -> None:
@@ -67,7 +67,8 @@ class Cautions:
             self._warn("legend", key, conflict)
         if not (key.product or key.step):
             self._loose_file(scene, replaces, pending)
-        self._stored_among_physical(scene, replaces)
+        for mixture in self._mixtures.warnings(scene, replaces):
+            log.warning("%s", mixture)
         if ("clash", *_origin(key)) not in self._given:
             self._pass(scene, replaces, pending)
 
@@ -98,31 +99,6 @@ class Cautions:
             others = [known for known in others if known.id not in replaces]
             if clash := next(_clashes(scene, others), None):
                 self._warn("clash", key, clash)
-
-    def _stored_among_physical(self, scene: WeighedScene, replaces: tuple[int, ...]) -> None:
-        """A band's file by itself has no units, so the layer's do not keep it from products."""
-        key, own = scene.key, KnownScene.of(scene)
-        self._replaced.update(replaces)
-        if key.layer.categorical or not (_is_scaled_product(own) or _is_stored_band(own)):
-            return
-        self._of_kind(key.layer, bool(own.product)).append(own)
-        others = self._of_kind(key.layer, not own.product)
-        other = next((known for known in others if known.id not in self._replaced), None)
-        if other and self._is_new("stored", key.layer.name):
-            product, loose = (own, other) if own.product else (other, own)
-            log.warning(
-                "layer %s now averages the stored numbers of %s with the physical values of %s. "
-                "Unless that file holds such values, remove it with `refgrid scene remove`, or "
-                "ingest it again with its --scale and --offset, and --replace.",
-                key.layer.name, loose.name, product.name,
-            )  # fmt: skip
-
-    def _of_kind(self, layer: Layer, products: bool) -> list[KnownScene]:
-        if (layer.name, products) not in self._kinds:
-            found = known_scenes.latest(self._connection, layer, products)
-            fits = _is_scaled_product if products else _is_stored_band
-            self._kinds[layer.name, products] = list(filter(fits, found))
-        return self._kinds[layer.name, products]
 
     def _pass(self, scene: WeighedScene, replaces: tuple[int, ...], pending: Pending) -> None:
         key = scene.key
@@ -192,16 +168,6 @@ def _named(known: KnownScene, key: SceneKey) -> str:
     return known.location if known.name == key.name else known.name
 
 
-def _is_scaled_product(known: KnownScene) -> bool:
-    return bool(known.product) and known.reading.get("scale") != 1
-
-
-def _is_stored_band(known: KnownScene) -> bool:
-    """Whether it is a numbered band's file, read with no scale."""
-    is_as_stored = known.band.isdecimal() and known.reading.get("scale", 1) == 1
-    return not known.product and is_as_stored and BAND_FILE.search(known.name) is not None
-
-
 def _why_skipped(key: SceneKey, known: KnownScene) -> str | None:
     """None for the plain case: the same scene, read in the same way."""
     layer, product = key.layer, key.product
@@ -248,6 +214,15 @@ def _doubt_of_date(key: SceneKey) -> str | None:
             f"has no date but that on which the file was written, {dating}, so it counts there. "
             "If it was taken on another, add --time DATE --replace."
         )
+    if dating.source == "metadata" and not (key.product or key.step):
+        named = date_in_name(key.name)
+        # Of several dates in a name, one may tell when the file was made.
+        is_plain = named and len(re.findall(r"(?:19|20)\d\d[-_.]?[01]\d", key.name)) <= 1
+        if named and is_plain and not named.agrees_with(dating, _LONGEST_COMPOSITE):
+            return (
+                f"is dated {dating} by its metadata, and counts there, though its name says "
+                f"{named}. If the name is right, add --time DATE --replace."
+            )
     if dating.precision != "time" and key.layer.period_of(dating.last_day) > dating.time.date():
         return (
             f"is dated only {dating}, so it counts in the first {period} of that. If that is "

@@ -132,24 +132,6 @@ def test_inspects_commands_for_two_products_run_in_one_database(db, cli, data):
     assert sorted(scene.pixels for scene in db.scenes()) == pytest.approx([2478, 21334])
 
 
-@pytest.mark.parametrize("order", [1, -1])
-@pytest.mark.parametrize("together", [False, True])
-def test_stored_numbers_do_not_join_reflectance_in_silence(db, cli, tmp_path, order, together):
-    loose = write_band(tmp_path / "2020-05-01" / "B04.tif", [[1500]], 10)
-    inputs = [loose, landsat(tmp_path / "a")][::order]
-    world_layer(db, "red")
-    calls = [inputs] if together else [[one] for one in inputs]
-    said = "".join(cli("ingest", *call, "--layer", "red").err for call in calls)
-    assert said.count("stored numbers of B04.tif") == 1
-
-
-def test_a_band_that_is_scaled_by_hand_may_join_reflectance(db, cli, tmp_path):
-    loose = write_band(tmp_path / "2020-05-01" / "B04.tif", [[1500]], 10)
-    world_layer(db, "red")
-    cli("ingest", loose, "--layer", "red", "--scale", "0.0001")
-    assert not cli("ingest", landsat(tmp_path / "a"), "--layer", "red").err
-
-
 def test_a_signed_url_of_a_zipped_zarr_store(db, data, tmp_path):
     name = Path(shutil.copy(next(data.glob("products/zarr/*.zip")), tmp_path)).name
     world_layer(db)
