@@ -90,6 +90,25 @@ def test_an_old_snapshot_sees_nothing_of_a_new_partition(db, sql, tmp_path, peri
     assert sql("SELECT FROM pg_class WHERE relname ~ '^cells_' AND NOT relispartition") == []
 
 
+@pytest.mark.parametrize("crashes", [True, False])
+def test_rows_that_are_moved_keep_vacuums_out_too(db, sql, monkeypatch, tmp_path, crashes):
+    make_layer(db)
+    commit, vacuums = Fold.commit, []
+
+    def vacuum_then_commit(fold):
+        ((table, *_),) = tables(sql)
+        sql(f"VACUUM (SKIP_LOCKED) {table}")
+        vacuums.extend(sql("SELECT pg_stat_get_vacuum_count(%s::regclass)", table))
+        commit(fold)
+
+    monkeypatch.setattr("refgrid.store.ledger.fold.vacuum_may_crash", lambda _: crashes)
+    monkeypatch.setattr(Fold, "commit", vacuum_then_commit)
+    with psycopg.connect(db.url) as reader:
+        reader.execute(WHOLE)  # its lock keeps a loaded table from being attached
+        db.ingest(day(tmp_path, 0), "v").raise_for_failures()
+    assert vacuums == [(0 if crashes else 1,)]
+
+
 def test_a_query_that_is_planned_across_a_commit_sees_whole_scenes(db, sql, tmp_path):
     make_layer(db)
     # The planner calls it after it has listed the partitions, and before the query's snapshot.

@@ -190,7 +190,8 @@ class Fold:
 
     def _tables(self, layer: Layer) -> Partitions:
         if layer.id not in self._partitions:
-            self._partitions[layer.id] = Partitions(layer, self._side)
+            partitions = Partitions(layer, self._side, self._writer.keeps_vacuums_out)
+            self._partitions[layer.id] = partitions
         return self._partitions[layer.id]
 
     def _advance_early(self, following: tuple[Layer, Tiles] | None) -> None:

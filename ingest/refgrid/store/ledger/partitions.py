@@ -16,6 +16,7 @@ from psycopg import sql
 from refgrid.model.layer import Layer
 from refgrid.model.period import PERIODS
 from refgrid.store.ledger.bounds import ANY, Bounds, Extent, extended, least_bounds, with_room
+from refgrid.store.ledger.brin import keep_vacuums_out
 from refgrid.store.ledger.entries import TileKey
 from refgrid.store.ledger.pg_binary import cells_table
 from refgrid.store.server.connection import Connection
@@ -85,8 +86,8 @@ class Table:
 class Partitions:
     """One layer's tables in one fold. `side` is a connection in autocommit mode."""
 
-    def __init__(self, layer: Layer, side: Connection) -> None:
-        self.layer, self._side = layer, side
+    def __init__(self, layer: Layer, side: Connection, keeps_vacuums_out: bool) -> None:
+        self.layer, self._side, self._keeps_vacuums_out = layer, side, keeps_vacuums_out
         self.attached: list[Table] = []
         self.new: list[Table] = []
         self.dropped: list[Table] = []
@@ -138,11 +139,15 @@ class Partitions:
     def move(self, connection: Connection, table: Table) -> None:
         """Put a new table's rows into attached partitions, and drop it."""
         self.new.remove(table)
+        holders = set()
         for place in sorted(table.places):
             while not (holder := self._holder(self.attached, place)):
                 self._attach_empty(table, place)
             holder.places.add(place)
+            holders.add(holder.name)
             self._last = holder
+        for name in sorted(holders) if self._keeps_vacuums_out else ():
+            keep_vacuums_out(connection, sql.SQL(name))
         insert = sql.SQL("INSERT INTO {} SELECT * FROM {}")
         connection.execute(insert.format(cells_table(self.layer), sql.SQL(table.name)))
         connection.execute(table.call("drop"))
