@@ -1,5 +1,6 @@
 """Local mean solar time: UTC, plus four minutes for each degree east. The date changes at 180°."""
 
+from contextlib import suppress
 from datetime import datetime, timedelta
 
 import numpy as np
@@ -18,9 +19,10 @@ _ROUNDING = 1e-6  # degrees; 180° itself is east
 
 def layer_time(key: SceneKey, overview: SampleGrid) -> datetime | None:
     """The time by which a scene falls into its layer's periods. A bare date is local already."""
-    if not (key.layer.solar_day and key.dating and key.dating.precision == "time"):
-        return key.time
-    return key.dating.time + timedelta(seconds=float(_offset(_centre(overview))))
+    if key.layer.solar_day and key.dating and key.dating.precision == "time":
+        with suppress(OverflowError):  # there is no day before the year 1
+            return key.dating.time + timedelta(seconds=float(_offset(_centre(overview))))
+    return key.time
 
 
 def pixel_solar_times(

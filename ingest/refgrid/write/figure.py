@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from datetime import date
 from pathlib import Path
 from typing import Any
 
@@ -51,7 +52,10 @@ def quieten(axes: Axes) -> None:
 
 
 def label_dates(axes: Axes) -> None:
-    """Ticks for an x axis of time."""
+    """Ticks for an x axis of time, once all is drawn."""
+    # The margin of a model's run from the year 1 would reach a year that matplotlib lacks.
+    left, right = axes.get_xlim()
+    axes.set_xlim(max(left, dates.date2num(date.min)), right)  # type: ignore[no-untyped-call]
     locator = dates.AutoDateLocator(minticks=3, maxticks=13)  # type: ignore[no-untyped-call]
     axes.xaxis.set_major_locator(locator)
     axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]

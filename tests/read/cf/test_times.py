@@ -356,3 +356,17 @@ def test_a_grib_file_that_gdal_converted(tmp_path, data):
     rasterio.shutil.copy(grib, tmp_path / "a.nc", driver="netCDF")
     with open_source(str(tmp_path / "a.nc")) as source:
         assert source.images[0].time.isoformat() == "2006-10-07T00:00:00+00:00"
+
+
+@pytest.mark.parametrize("origin", ["0001-01-01 03:00", "9999-12-30 23:00"])
+@pytest.mark.parametrize("lon", [-100, 100])
+def test_a_model_may_run_from_the_first_day_or_to_the_last(tmp_path, cli, origin, lon):
+    time = {"time": ("time", [0, 1], {"units": f"days since {origin}", "calendar": "noleap"})}
+    path = write(tmp_path / "a.nc", "time", time | axes([lon, lon + 1], [50.5, 51.5]))
+    cli("grid", "create", "g", "--bounds", -180, 50, 180, 52, "--cell", 1)
+    cli("layer", "create", "v", "--grid", "g", "--period", "year", "--solar-day")
+    cli("ingest", path, "--layer", "v")
+    (row,) = cli("series", "v", lon + 0.5, 50.5, "--json").json
+    assert (row["period"], row["mean"]) == (f"{origin[:4]}-01-01", 0.5)
+    if origin.startswith("0001"):
+        cli("plot", "v", tmp_path / "v.png", "--at", lon + 0.5, 50.5)

@@ -3,7 +3,7 @@
 import json
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-from datetime import datetime, timedelta
+from datetime import datetime
 from decimal import Decimal
 from typing import Any
 
@@ -12,7 +12,9 @@ from refgrid.model.new_scene import Identity, SceneKey, WeighedScene
 from refgrid.model.scene import Product
 from refgrid.store.server.connection import Connection
 
-_NEAR = timedelta(days=2)  # schema 0001 dated some scenes by when their file was written
+# Schema 0001 dated some scenes by when their file was written. The sums are the server's, since a
+# model's run may start on the first day that Python has.
+_NEAR = "time BETWEEN %s::timestamptz - interval '48 h' AND %s::timestamptz + interval '48 h'"
 _MAX_NEIGHBOURS = 500
 LEAST_OVERLAP = 0.005  # of the smaller footprint; those of scenes that abut overlap by less
 
@@ -91,9 +93,8 @@ def with_file(connection: Connection, key: SceneKey) -> list[KnownScene]:
 
 def loose_files_near(connection: Connection, key: SceneKey) -> list[KnownScene]:
     """The layer's scenes that are no product's, of about the same time or of none."""
-    span = [key.time - _NEAR, key.time + _NEAR] if key.time else [None, None]
-    test = "product IS NULL AND (time BETWEEN %s AND %s OR time IS NULL)"
-    return _select(connection, key.layer, test, span)
+    test = f"product IS NULL AND ({_NEAR} OR time IS NULL)"
+    return _select(connection, key.layer, test, [key.time, key.time])
 
 
 def latest(connection: Connection, layer: Layer, of_products: bool) -> list[KnownScene]:
@@ -107,8 +108,8 @@ def neighbours(connection: Connection, key: SceneKey) -> list[KnownScene]:
     if key.time is None:
         return _select(connection, key.layer, "time IS NULL", [], _MAX_NEIGHBOURS)
     day = key.time.replace(hour=0, minute=0, second=0, microsecond=0)
-    span = [day, day + timedelta(1)]
-    return _select(connection, key.layer, "time >= %s AND time < %s", span, _MAX_NEIGHBOURS)
+    test = "time >= %s AND time < %s::timestamptz + interval '24 h'"
+    return _select(connection, key.layer, test, [day, day], _MAX_NEIGHBOURS)
 
 
 def overlapping_of_pass(
@@ -119,7 +120,7 @@ def overlapping_of_pass(
     if key.time is None or scene.footprint is None:
         return []
     test = f"""
-        time BETWEEN %s AND %s AND (overpass = %s OR overpass IS NULL AND time = %s)
+        {_NEAR} AND (overpass = %s OR overpass IS NULL AND time = %s)
         AND id <> ALL(%s::bigint[]) {"AND id <> entry_id" * compacted}
         AND EXISTS (
             SELECT FROM ST_GeomFromWKB(%s, 4326) AS own WHERE own && footprint
@@ -127,7 +128,7 @@ def overlapping_of_pass(
                 > %s * least(ST_Area(own), ST_Area(footprint)))
     """
     overpass = key.product and key.product.overpass
-    values: list[object] = [key.time - _NEAR, key.time + _NEAR, overpass]
+    values: list[object] = [key.time, key.time, overpass]
     values += [None if overpass else key.time, list(leaving), scene.footprint, LEAST_OVERLAP]
     return _select(connection, key.layer, test, values, latest=1)
 
