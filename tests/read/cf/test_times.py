@@ -247,6 +247,57 @@ def test_means_stamped_at_their_end(tmp_path, attribute, bounds):
     assert [text[:7] for text in steps(path).values()] == ["2001-01", "2001-02", "2001-03"]
 
 
+def means_and_instants(path, methods="time: point"):
+    """As in GLDAS, where both kinds share one axis, whose stamps end its intervals."""
+    ones = np.ones((2, 2, 2))
+    return write_netcdf(path, SQUARE | {
+        "time": ("time", [24, 48], HOURS | {"bounds": "time_bnds"}),
+        "time_bnds": ("time two", [[21, 24], [45, 48]]),
+        "rain": ("time lat lon", ones.cumsum(0), {"cell_methods": "time: mean"}),
+        "v": ("time lat lon", ones.cumsum(0), {"cell_methods": methods}),
+    })  # fmt: skip
+
+
+@pytest.mark.parametrize(
+    ("methods", "expected"),
+    [
+        ("time: point", "2024-07-01 00:00"),
+        ("area: mean where land time: point (comment: time: mean of nothing)", "2024-07-01 00:00"),
+        ("area: time: point", "2024-07-01 00:00"),
+        ("area: point time: sum", "2024-06-30 22:30"),
+        ("time: point within days time: mean over days", "2024-06-30 22:30"),
+    ],
+)
+def test_an_instant_keeps_its_stamp(tmp_path, methods, expected):
+    assert steps(means_and_instants(tmp_path / "a.nc", methods))[1] == expected
+
+
+def test_means_and_instants_of_one_call_have_their_own_days(tmp_path, cli, sql):
+    cli("grid", "create", "g", "--bounds", 10, 50, 12, 52, "--cell", 1)
+    for name in ("rain", "v"):
+        cli("layer", "create", name, "--grid", "g", "--period", "day")
+    path = means_and_instants(tmp_path / "a.nc")
+    cli("ingest", path, "--layer", "rain", "--layer", "v", "--keep", "rain + v > 0")
+    for name, days in {"rain": ("06-30", "07-01"), "v": ("07-01", "07-02")}.items():
+        found = sql(f"SELECT DISTINCT to_char(period, 'MM-DD'), mean FROM refgrid.{name}_mean")
+        assert dict(found) == dict(zip(days, (1, 2), strict=True))
+
+
+@pytest.mark.parametrize(
+    ("attributes", "expected"),
+    [
+        ({"long_name": "ANALYSIS time from 20200101"}, "2020-01-02 12:00"),  # CAMS Europe
+        ({"long_name": "FORECAST time from 20200101"}, "2020-01-02 12:00"),
+        ({"description": "Time since 2020-01-01 06:00 UTC"}, "2020-01-02 18:00"),
+        ({"time_origin": "01-JAN-2020 06:00:00"}, "2020-01-02 18:00"),  # Ferret
+        ({"long_name": "time from 0 to 36"}, None),
+        ({"long_name": "time from 1200 UTC"}, None),
+    ],
+)
+def test_an_origin_that_is_not_in_the_units(tmp_path, attributes, expected):
+    assert times(tmp_path, [36], units="hours", **attributes) == [expected]
+
+
 @pytest.mark.parametrize("fill", [-9999, 1e20, np.nan, -(2**63)])
 def test_fill_in_a_time_axis(tmp_path, caplog, fill):
     assert times(tmp_path, [0, fill], **HOURS) == ["2024-06-30 00:00", None]
@@ -312,7 +363,10 @@ def test_scenes_that_the_release_stored_count_once(tmp_path, released, empty_url
     wrf = {"Times": ("Time letters", letters("2024-06-30_12:00:00", "2024-07-01_00:00:00"))}
     forecast = {"time": ("time", RUNS, START), "step": ("step", LEADS, PERIOD)}
     late = {"time": ("time", [0, 18, 36], {"units": "hours since 2020-01-31 18"})}
+    cams = {"time": ("time", [0, 36], {"units": "hours", "long_name": "time from 20200101"})}
     files = {
+        "instants": means_and_instants(tmp_path / "instants.nc"),
+        "cams": write(tmp_path / "cams.nc", "time", cams),
         "wrf": write(tmp_path / "wrf.nc", "Time", wrf),
         "date": write(tmp_path / "date.nc", "date", {"date": ("date", [20240601, 20240701])}),
         "runs": write(tmp_path / "runs.nc", "time step", forecast),
@@ -332,9 +386,11 @@ def test_scenes_that_the_release_stored_count_once(tmp_path, released, empty_url
         ("late", ["g=v", "--select", "time=2020-01-31T18"], 1, 3),
         ("late", ["h=v", "--layer", "i=z"], 6, 6),
         ("ms", ["j=v"], 2, 2),
+        ("instants", ["k=v"], 2, 2),
+        ("cams", ["l=v", "--select", "time=36"], 1, 2),
     ]
     made = [["grid", "create", "g", "--bounds", 10, 50, 12, 52, "--cell", 1]]
-    made += [["layer", "create", name, "--grid", "g"] for name in "abcdefghij"]
+    made += [["layer", "create", name, "--grid", "g"] for name in "abcdefghijkl"]
     ingests = [["ingest", files[name], "--layer", *words] for name, words, *_ in calls]
     released.run_all(made + ingests, db=empty_url)
     monkeypatch.setenv("REFGRID_DB", empty_url)

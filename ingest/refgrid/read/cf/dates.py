@@ -24,6 +24,7 @@ Date = Any  # a cftime.datetime in the file's own calendar, or None where it is 
 _SINCE = re.compile(
     r"\s*(\w[\w. -]*?)(?:[ _]+(?:since|after|from|ref)[ _:]+|\s*@\s*)(-?\d.*)", re.I
 )
+_ORIGIN_IN_WORDS = re.compile(r"\b(?:since|from) (\d{4}-?\d\d-?\d\d.*)", re.I)
 _ABSOLUTE = re.compile(r"(day|month|year)s? as %Y(%m)?(%d)?(\.%f)?", re.I)  # CDO's
 _DATE_NAMES = r"(valid_?|data_?)?(date|time|date_?time)s?|xtime|timestamp|day|month|years?|yyyy.*"
 _DATE_UNITS = r"|1|-|none|unitless|years?|yr|decimal.?years?|.*(yyyy|ccyy|iso.?8601).*"
@@ -51,8 +52,18 @@ _LONGEST = 3e12  # seconds: about 100,000 years
 
 def is_time(variable: Variable) -> bool:
     """Whether a variable's units say that it holds dates."""
-    units = variable.units
+    units = _units(variable)
     return variable.is_numeric and bool(_SINCE.match(units) or _ABSOLUTE.fullmatch(units))
+
+
+def _units(variable: Variable) -> str:
+    """A time in bare hours may have its origin elsewhere: "ANALYSIS time from 20200101"."""
+    units, attributes = variable.units, variable.attributes
+    if variable.name.lower() != "time" or not seconds_in(units) or _SINCE.match(units):
+        return units
+    worded = _ORIGIN_IN_WORDS.search("\n".join(map(attributes.text, ("long_name", "description"))))
+    origin = worded[1] if worded else attributes.text("time_origin")
+    return f"{units} since {origin}" if origin and from_text(origin) else units
 
 
 def may_spell_dates(variable: Variable) -> bool:
@@ -68,7 +79,7 @@ def date_dimensions(variable: Variable) -> tuple[Dimension, ...]:
 
 def counted_unit(time: Variable) -> str:
     """The "hours" of "hours since 2000-01-01"."""
-    found = _SINCE.match(time.units)
+    found = _SINCE.match(_units(time))
     return found[1] if found else ""
 
 
@@ -104,7 +115,7 @@ def as_dates(time: Variable, values: NDArray[np.floating[Any]]) -> list[Date]:
     """The dates that these numbers stand for in a variable's units and calendar."""
     kind = _calendar(time)
     try:
-        if counted := _SINCE.match(time.units):
+        if counted := _SINCE.match(_units(time)):
             return _counted(_origin(counted[2], kind), counted[1], values)
         if is_time(time):
             return [_from_digits(value, time.units, 0, kind) for value in values.tolist()]

@@ -71,7 +71,7 @@ def time_axis(contents: Dataset, variable: Variable, plane: ImageDims) -> TimeAx
         shifts = _lead(time, times, [*own, *nearby], own) or _month_and_day(time, own)
         if _is_start(time) and not (shifts or _long(time) or _is_named_time(time)):
             continue
-        found = dates_within_bounds(contents, time)
+        found = dates_within_bounds(contents, time, variable)
         if is_time(time) or any(date is not None for date in found):
             return _shifted(time, found, shifts, times)
     return _from_stated_start(contents, variable, own)

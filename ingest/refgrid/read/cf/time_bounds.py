@@ -1,5 +1,7 @@
 """Dates a mean over an interval by a time within that interval."""
 
+import re
+
 import numpy as np
 
 from refgrid.read.cf import dates
@@ -7,9 +9,11 @@ from refgrid.read.cf.dataset import Dataset, Variable
 from refgrid.read.cf.dates import Date, is_time
 
 
-def dates_within_bounds(contents: Dataset, time: Variable) -> list[Date]:
+def dates_within_bounds(contents: Dataset, time: Variable, variable: Variable) -> list[Date]:
     """Models stamp a mean with the end of its interval, which is already the next month."""
     found = dates.read_dates(time)
+    if _holds_instants(variable, time):
+        return found
     usual = (v for ending in ("bnds", "bounds") for v in contents.named(f"{time.path}_{ending}"))
     seasons = contents.referred(time, "climatology")
     bounds = next(iter([*seasons, *contents.referred(time, "bounds"), *usual]), None)
@@ -33,3 +37,15 @@ def dates_within_bounds(contents: Dataset, time: Variable) -> list[Date]:
             middle = start + (ends[n] - start) / 2
         found[n] = middle or found[n]
     return found
+
+
+def _holds_instants(variable: Variable, time: Variable) -> bool:
+    """Instants may share an axis, and so its bounds, with the means of their file."""
+    methods = re.sub(r"\(.*?\)", "", variable.attributes.text("cell_methods")).lower()
+    names = {"time", time.name.lower(), *(d.name.lower() for d in time.dimensions)}
+    of_time = {
+        method
+        for axes, method in re.findall(r"((?:\w+ *: *)+)(\w+)", methods)
+        if names.intersection(re.findall(r"\w+", axes))
+    }
+    return of_time == {"point"}
