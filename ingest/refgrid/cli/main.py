@@ -2,12 +2,14 @@
 
 import gc
 import importlib
+import io
 import logging
 import os
 import pkgutil
 import sys
 import traceback
 from collections.abc import Sequence
+from pathlib import Path
 
 import typer
 
@@ -86,11 +88,25 @@ def run(arguments: Sequence[str]) -> int:
     return 0
 
 
+def _reserve_standard_output() -> None:
+    """Keep it for results. Native code prints there too, as GDAL does for some GRIB files."""
+    if not isinstance(own := sys.stdout, io.TextIOWrapper):
+        return
+    number = own.fileno()
+    sys.stdout = io.TextIOWrapper(
+        os.fdopen(os.dup(number), "wb"), own.encoding, own.errors,
+        line_buffering=own.line_buffering or own.write_through,
+    )  # fmt: skip
+    with Path(os.devnull).open("wb") as nowhere:
+        os.dup2(nowhere.fileno(), number)
+
+
 def main() -> None:
     # refgrid runs its own threads; a BLAS pool only slows the start.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Imports make many objects and little garbage, and at the exit none is worth collecting.
     gc.set_threshold(200_000)
+    _reserve_standard_output()
     code = run(sys.argv[1:])
     gc.freeze()
     sys.exit(code)

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from datetime import timedelta
+from datetime import datetime, timedelta
 
 import shapely
 
@@ -42,6 +42,7 @@ class Cautions:
         self._legends: dict[str, dict[int, LegendEntry]] = {}
         self._mixtures = Mixtures(connection)
         self._first_named: dict[tuple[str, str], SceneKey] = {}  # by layer and band's number
+        self._totals: dict[str, dict[datetime | None, KnownScene]] = {}  # by layer and start
 
     def skipped(self, key: SceneKey, known: KnownScene) -> None:
         if reason := _why_skipped(key, known):
@@ -69,6 +70,7 @@ class Cautions:
             self._loose_file(scene, replaces, pending)
         for mixture in self._mixtures.warnings(scene, replaces):
             log.warning("%s", mixture)
+        self._running_total(scene, replaces)
         if ("clash", *_origin(key)) not in self._given:
             self._pass(scene, replaces, pending)
 
@@ -119,6 +121,24 @@ class Cautions:
                     "A layer made with --once-per-pass counts it once.",
                     key.name, _named(others[0], key), key.layer.name,
                 )  # fmt: skip
+
+    def _running_total(self, scene: WeighedScene, replaces: tuple[int, ...]) -> None:
+        """Forecasts come as a file for each step. The reader tells of the steps of one file."""
+        if scene.key.band.reading.get("stepType") != "accum":
+            return
+        layer, own = scene.key.layer, KnownScene.of(scene)
+        if layer.name not in self._totals:
+            latest = known_scenes.latest(self._connection, layer, of_products=False)
+            self._totals[layer.name] = {_accumulated_since(known): known for known in latest}
+        start = _accumulated_since(own)
+        other = self._totals[layer.name].setdefault(start, own)
+        is_other = other.location != own.location and other.time != own.time
+        if start and is_other and other.id not in replaces and self._is_new("total", layer.name):
+            log.warning(
+                "%s is a running total from the same start as %s, so in layer %s one includes the "
+                "other. Keep the last step alone, and take the rest out with `refgrid scene "
+                "remove`.", own.name, _named(other, scene.key), layer.name,
+            )  # fmt: skip
 
     def _overwritten(self, key: SceneKey) -> None:
         if earlier := known_scenes.overwritten(self._connection, key):
@@ -234,6 +254,15 @@ def _doubt_of_date(key: SceneKey) -> str | None:
             "add --time YEAR --replace."
         )
     return None
+
+
+def _accumulated_since(known: KnownScene) -> datetime | None:
+    """The start of a GRIB accumulation, to the minute. One that ends a day is a second early."""
+    hours = re.fullmatch(r"([\d.]+)-([\d.]+)", str(known.reading.get("step")))
+    if not (hours and known.time and known.reading.get("stepType") == "accum"):
+        return None
+    span = timedelta(minutes=round(60 * (float(hours[2]) - float(hours[1]))))
+    return (known.time + timedelta(seconds=1) - span).replace(second=0)
 
 
 def _clashes(scene: WeighedScene, others: list[KnownScene]) -> Iterator[str]:

@@ -94,6 +94,16 @@ def test_projected_points_lie_where_gdal_puts_them(tmp_path, name):
     assert_at(placed(path), (lon, lat, values[order]), 1e-5)
 
 
+def test_a_mercator_grid_is_oblique_only_at_a_possible_angle(tmp_path):
+    def turned(angle):
+        made = message(None, "GRIB2", MERCATOR | {"orientationOfTheGridInDegrees": angle})
+        return write(tmp_path / f"{angle}.grib", made)
+
+    assert_at(placed(turned(295)), points(turned(0).read_bytes()))  # as NDFD's Puerto Rico
+    with pytest.raises(InputError, match="oblique"):
+        placed(turned(30))
+
+
 @pytest.mark.parametrize("west, north, by_columns, alternate", list(product((0, 1), repeat=4)))
 def test_every_scanning_mode_gives_the_same_image(tmp_path, west, north, by_columns, alternate):
     image = np.arange(12.0).reshape(3, 4)

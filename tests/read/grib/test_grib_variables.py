@@ -2,7 +2,10 @@
 
 import bz2
 import gzip
+import json
+import re
 import shlex
+import subprocess
 import sys
 from datetime import UTC, datetime
 
@@ -150,6 +153,29 @@ def test_an_accumulation_belongs_to_the_day_that_it_covers(tmp_path, caplog):
     assert "running total" not in caplog.text
     read(write(path, rain(1, 0, 12), rain(3, 0, 24)), "tp")
     assert "running total" in caplog.text
+
+
+def test_what_gdal_prints_stays_out_of_the_result(tmp_path, db):
+    keys = {"setLocalDefinition": 1, "localDefinitionNumber": 16, "subCentre": 98, "centre": 74}
+    path = write(tmp_path / "met_office.grib", message(3, "GRIB1", **keys, shortName="2t"))
+    world_layer(db)
+    words = ["-m", "refgrid", "ingest", path, "--layer", "v=2t", "--json", "--db", db.url]
+    done = subprocess.run([sys.executable, *words], capture_output=True, check=True)
+    assert [scene["status"] for scene in json.loads(done.stdout)["scenes"]] == ["added"]
+
+
+@pytest.mark.parametrize("in_one_call", [True, False])
+def test_running_totals_in_a_file_each(tmp_path, db, caplog, in_one_call):
+    def ingest(layer, *spans):
+        paths = [write(tmp_path / f"{a}-{b}.grib", rain(b, a, b)) for a, b in spans]
+        world_layer(db, layer)
+        for some in [paths] if in_one_call else zip(paths):
+            db.ingest(some, {layer: "tp"}).raise_for_failures()
+
+    ingest("apart", (0, 12), (12, 24), (24, 48))
+    assert "running total" not in caplog.text
+    ingest("running", (0, 24), (0, 48))
+    assert re.search(r"0-48.grib is a running total .* 0-24.grib", caplog.text)
 
 
 def test_the_mean_of_a_seasonal_forecast_stays_in_its_month(tmp_path):

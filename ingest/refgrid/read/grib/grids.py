@@ -177,7 +177,8 @@ def _polar(keys: Keys) -> tuple[str, float, float]:
 
 
 def _mercator(keys: Keys) -> tuple[str, float, float]:
-    if keys.has("orientationOfTheGrid") and keys.whole("orientationOfTheGrid"):
+    # The angle is 90° at most. The upright grids of the US weather service have a longitude there.
+    if keys.has("orientationOfTheGrid") and 0 < keys.number("orientationOfTheGridInDegrees") <= 90:
         raise _unsupported("an oblique Mercator grid")
     west, east = _ends(keys, "longitude")[:: -1 if _runs_west(keys) else 1]
     centre = _longitude(west + ((east - west) % 360 or 360) / 2)
