@@ -41,6 +41,7 @@ def test_the_order_of_trust():
         ("/2025-01-02/rain_2024-06.tif", "2024-06 name"),
         ("/in/pass_20240605.zip/B04.tif", "2024-06-05 folder"),
         ("https://example.org/20240605/B04.tif?se=2030-01-01", "2024-06-05 folder"),
+        ("/s1b-iw-grd-vv-20211223t051122-20211223t051147-001.tiff", "2021-12-23 05:11:22 name"),
         ("/HLS.L30.T06WVS.2024120T211159.v2.0.B04.tif", "2024-04-29 21:11:59 name"),
         ("/2025-01-02/rain_05Jun2024.tif", "2024-06-05 name"),
         ("/in/rain_2024-JUN-05.tif", "2024-06-05 name"),

@@ -25,6 +25,7 @@ from refgrid.read.open import open_source
 from refgrid.read.source import Source
 
 _MAX_CELLS = 2_000_000  # under any one scene
+_ROUNDING = 1e-3  # degrees by which the ends of a global image may miss each other
 
 
 @dataclass(frozen=True)
@@ -113,6 +114,6 @@ def longitudes(wests: Floats, easts: Floats) -> tuple[float, float]:
     wests, reach = wests[order], np.maximum.accumulate(easts[order])
     gaps = np.append(wests[1:], wests[0] + 360) - reach
     widest = int(np.argmax(gaps))
-    if gaps[widest] <= gaps[-1]:
+    if gaps[widest] <= gaps[-1] + _ROUNDING:
         return wests[0], reach[-1]
     return wests[widest + 1], reach[widest] + 360

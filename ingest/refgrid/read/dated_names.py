@@ -10,7 +10,7 @@ from refgrid.model.dating import DateSource, Dating, Precision
 _CALENDAR_DATE = re.compile(
     r"(?<!\d)(?P<year>(?:19|20)\d\d)(?P<mark>[-_.]?)(?P<month>0[1-9]|1[0-2])(?P=mark)"
     r"(?P<day>[0-3]\d)"
-    r"(?:(?:[T_-](?=\d\d[-_:]?\d\d))?(?P<hour>[01]\d|2[0-3])"
+    r"(?:(?:[Tt_-](?=\d\d[-_:]?\d\d))?(?P<hour>[01]\d|2[0-3])"
     r"(?:[-_:]?(?P<minute>[0-5]\d)(?:[-_:]?(?P<second>[0-5]\d)(?:\d|\d{3}|\d{6})?)?)?)?(?!\d)"
 )
 _MONTH_NAMES = (

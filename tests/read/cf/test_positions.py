@@ -181,8 +181,9 @@ def test_small_axes_with_no_units_are_warned_of(tmp_path, caplog):
         {"lon": ("xe", [19.5, 20.5, 21.5], LON), "lat": ("ye", [49.5, 50.5, 51.5], LAT)},
         {"XLONG_M": ("y x", [[20.0, 21]] * 2, {"units": "degrees longitude"}),
          "XLAT_M": ("y x", [[50.0, 50], [51, 51]], {"units": "degrees latitude"})},
+        {"lon2d": ("y x", [[20.0, 21]] * 2), "lat2d": ("y x", [[50.0, 50], [51, 51]])},
     ],
-    ids=["radians", "swapped names", "edges", "geogrid"],
+    ids=["radians", "swapped names", "edges", "geogrid", "2d"],
 )  # fmt: skip
 def test_unusual_longitudes_and_latitudes(tmp_path, variables):
     path = write_netcdf(tmp_path / "a.nc", variables | {"v": ("y x", [[1.0, 2], [3, 4]])})

@@ -32,8 +32,8 @@ _DEGREES = {
 }
 _STANDARD_NAMES = {"lat": "latitude", "lon": "longitude"}
 _NAMES = {
-    "lat": r"(nav_|cell_|x|g)?lat(itude)?s?(_\d+|_rho|_m)?",
-    "lon": r"(nav_|cell_|x|g)?lon(g|gitude)?s?(_\d+|_rho|_m)?",
+    "lat": r"(nav_|cell_|x|g)?lat(itude)?s?(_\d+|_?2d|_rho|_m)?",
+    "lon": r"(nav_|cell_|x|g)?lon(g|gitude)?s?(_\d+|_?2d|_rho|_m)?",
 }
 _NOT_THE_PIXEL = re.compile(
     r"sat|spacecraft|sc_?l|sensor|sol|sun|nadir|corner|bound|bnds|vert", re.I

@@ -208,7 +208,10 @@ class CfSource(FileSource):
         return max(self.data_variables, key=rank)
 
     def _first_selection(self, variable: Variable) -> dict[str, str]:
-        if sum(dimension.size > 1 for dimension in variable.dimensions) < 3:
+        # A list of cells with corners needs only one dimension.
+        named = self.contents.referred(variable, "coordinates")
+        is_list = any(len(v.dimensions) == 1 and is_coordinate(v, "lat") for v in named)
+        if sum(dimension.size > 1 for dimension in variable.dimensions) < 3 - is_list:
             return {}
         layout = self.layout_of(variable)
         axis = self._axis_of(variable, {}, layout)
