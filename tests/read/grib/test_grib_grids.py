@@ -94,6 +94,24 @@ def test_projected_points_lie_where_gdal_puts_them(tmp_path, name):
     assert_at(placed(path), (lon, lat, values[order]), 1e-5)
 
 
+def test_the_rotated_grid_of_rap_has_its_stated_ends_and_centre(tmp_path):
+    first, centre, last = (220.914154, -10.590603), (254.0, 54.0), (22.661009, 46.591976)
+    keys = {"centre": 7, "gridDefinitionTemplateNumber": 32769, "Ni": 7, "Nj": 5}
+    keys |= {"scanningMode": 64, "numberOfDataPoints": 35}
+    for name, point in {
+        "FirstGridPoint": first,
+        "LastGridPoint": centre,
+        "GridPoints": last,
+    }.items():
+        keys |= {f"longitudeOf{name}": round(point[0] * 1e6)}
+        keys |= {f"latitudeOf{name}": round(point[1] * 1e6)}
+    found = placed(write(tmp_path / "a.grib", message(None, "GRIB2", keys)))
+    assert_at([one[::17] for one in found], (*zip(first, centre, last, strict=True), [0, 17, 34]))
+    off = message(None, "GRIB2", keys | {"latitudeOfGridPoints": 40_000_000})
+    with pytest.raises(InputError, match="round its centre"):
+        placed(write(tmp_path / "b.grib", off))
+
+
 def test_a_mercator_grid_is_oblique_only_at_a_possible_angle(tmp_path):
     def turned(angle):
         made = message(None, "GRIB2", MERCATOR | {"orientationOfTheGridInDegrees": angle})

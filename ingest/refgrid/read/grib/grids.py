@@ -8,7 +8,7 @@ import numpy as np
 from pyproj import CRS, Proj
 
 from refgrid.core.arrays import Floats
-from refgrid.core.crs import WGS84
+from refgrid.core.crs import WGS84, convert
 from refgrid.core.errors import InputError
 from refgrid.read.coordinate_axes import georeference_axes
 from refgrid.read.grib.framing import DAMAGED
@@ -16,8 +16,10 @@ from refgrid.read.grib.library import Keys
 from refgrid.read.source import Georeferencing, Positions
 
 MAX_POINTS = 200_000_000  # a message is decoded whole
+_AXES = ("longitude", "latitude")
 _ROUNDING = 0.0011  # GRIB 1 holds thousandths of a degree
-_STAGGERED = 0x0F  # in GRIB 2's scanning mode
+# Bits of the scanning mode, which ecCodes does not name for every grid. GRIB 1 lacks the last.
+_WESTWARD, _NORTHWARD, _BY_COLUMNS, _STAGGERED = 0x80, 0x40, 0x20, 0x0F
 _PRECISE_POSITIONS = 2_000_000  # larger reduced grids get 32-bit ones, good to 3 m
 _REGRID = "Interpolate it to a regular grid first, with `cdo remapcon` or ECMWF's `mir`."
 
@@ -40,6 +42,8 @@ def read_grid(keys: Keys) -> GribGrid:
         return _reduced(keys, kind)
     if kind in ("regular_ll", "regular_gg", "rotated_ll", "rotated_gg"):
         return _regular(keys, lambda width, height: _in_degrees(keys, kind, width, height))
+    if kind == "ncep_32769":
+        return _regular(keys, lambda width, height: _round_centre(keys, width, height))
     if kind in _PROJECTIONS:
         return _regular(keys, lambda width, height: _projected(keys, kind, width, height))
     if kind.endswith("sh"):
@@ -65,7 +69,7 @@ def _regular(keys: Keys, place: Callable[[int, int], Georeferencing]) -> GribGri
         raise _unsupported("staggered")
     if not 0 < width * height == keys.whole("numberOfDataPoints"):
         raise InputError(f"its grid of {width} by {height} does not fit its values. {DAMAGED}")
-    by_columns = keys.whole("jPointsAreConsecutive", 0)
+    by_columns = keys.whole("scanningMode", 0) & _BY_COLUMNS
     alternates = keys.whole("alternativeRowScanning", 0)
     across, down = -1 if _runs_west(keys) else 1, -1 if _runs_north(keys) else 1
 
@@ -79,7 +83,7 @@ def _regular(keys: Keys, place: Callable[[int, int], Georeferencing]) -> GribGri
 
 
 def _runs_west(keys: Keys) -> bool:
-    return bool(keys.whole("iScansNegatively", 0))
+    return bool(keys.whole("scanningMode", 0) & _WESTWARD)
 
 
 def _runs_north(keys: Keys) -> bool:
@@ -88,7 +92,7 @@ def _runs_north(keys: Keys) -> bool:
         first, last = _ends(keys, "latitude")
         if first != last:
             return last > first
-    return bool(keys.whole("jScansPositively", 0))
+    return bool(keys.whole("scanningMode", 0) & _NORTHWARD)
 
 
 def _ends(keys: Keys, axis: str) -> tuple[float, float]:
@@ -149,15 +153,36 @@ def _gaussian_rows(half: int) -> tuple[Floats, Floats]:
 def _rotated_crs(keys: Keys) -> CRS:
     if keys.number("angleOfRotationInDegrees"):
         raise _unsupported("turned about its rotated pole")
+    return _with_south_pole(*(keys.number(f"{axis}OfSouthernPoleInDegrees") for axis in _AXES))
+
+
+def _with_south_pole(lon: float, lat: float) -> CRS:
     return CRS.from_cf(
         {
             "grid_mapping_name": "rotated_latitude_longitude",
-            "grid_north_pole_latitude": -keys.number("latitudeOfSouthernPoleInDegrees"),
-            "grid_north_pole_longitude": keys.number("longitudeOfSouthernPoleInDegrees") % 360
-            - 180,
+            "grid_north_pole_latitude": -lat,
+            "grid_north_pole_longitude": lon % 360 - 180,
             "longitude_of_prime_meridian": 0.0,
         }
     )
+
+
+def _round_centre(keys: Keys, width: int, height: int) -> Georeferencing:
+    """NCEP's rotated grid, as RAP has it, gives the true positions of its ends and its centre."""
+    # ecCodes' "last grid point" is the centre, and these are the last point.
+    if all(keys.has(f"{axis}OfGridPoints") for axis in _AXES) and min(width, height) > 1:
+        crs = _with_south_pole(
+            keys.whole("centreLongitude") / 1e6, keys.whole("centreLatitude") / 1e6 - 90
+        )
+        lon, lat = (
+            np.array([keys.whole(f"{axis}Of{end}") for end in ("FirstGridPoint", "GridPoints")])
+            for axis in _AXES
+        )
+        x, y = convert(WGS84, crs, lon / 1e6, lat / 1e6)
+        if abs(x.sum()) + abs(y.sum()) < 10 * _ROUNDING:
+            columns = np.linspace(x.min(), x.max(), width)
+            return georeference_axes(columns, np.linspace(y.max(), y.min(), height), crs)
+    raise _unsupported("rotated, with ends that do not lie round its centre")
 
 
 def _conic(keys: Keys, name: str) -> tuple[str, float, float]:
@@ -205,7 +230,7 @@ _PROJECTIONS: dict[str, Callable[[Keys], tuple[str, float, float]]] = {
 def _projected(keys: Keys, kind: str, width: int, height: int) -> Georeferencing:
     projection, dx, dy = _PROJECTIONS[kind](keys)
     crs = CRS.from_proj4(f"{projection} {_earth(keys)} +units=m")
-    first = [keys.number(f"{axis}OfFirstGridPointInDegrees") for axis in ("longitude", "latitude")]
+    first = [keys.number(f"{axis}OfFirstGridPointInDegrees") for axis in _AXES]
     x, y = Proj(crs)(first[0], first[1])
     dx, dy = abs(dx), abs(dy)
     west = x - dx * (width - 0.5 if _runs_west(keys) else 0.5)
