@@ -1,9 +1,15 @@
-"""Cleans a swath's longitudes and latitudes of fill that the file does not declare."""
+"""A swath's longitudes and latitudes: in degrees, and without undeclared fill."""
 
 import numpy as np
 
+from refgrid.core.units import radians_in
 from refgrid.read.coordinate_axes import Coordinates
 from refgrid.read.source import Positions
+
+
+def in_degrees(angles: Coordinates, units: str | None) -> Coordinates:
+    """Longitudes or latitudes, which a few models write in radians."""
+    return np.degrees(angles) if radians_in(units or "") == 1 else angles
 
 
 def checked_positions(

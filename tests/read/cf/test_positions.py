@@ -5,6 +5,7 @@ import rasterio.shutil
 from numpy.testing import assert_allclose
 from pyproj import CRS, Proj, Transformer
 
+import refgrid
 from refgrid.georeference.choose import choose_placement
 from refgrid.model.options import IngestOptions
 from refgrid.read.open import open_source
@@ -189,6 +190,29 @@ def test_unusual_longitudes_and_latitudes(tmp_path, variables):
     path = write_netcdf(tmp_path / "a.nc", variables | {"v": ("y x", [[1.0, 2], [3, 4]])})
     assert_allclose(ground(path, 1.5, 0.5), (21, 50))
     assert read(path, "v")[0, 1] == 2
+
+
+@pytest.mark.parametrize("corners", ["listed", "lattice", "in degrees", "none"])
+def test_positions_and_corners_in_radians(tmp_path, corners):
+    """Bounds have the units of their coordinate, unless they state their own."""
+    variables = {"v": ("y x", np.ones((2, 2)), {"coordinates": "clon clat"})}
+    for name, nodes in zip(
+        ("lon", "lat"), np.meshgrid([20.0, 21, 22], [50.0, 51, 52]), strict=True
+    ):
+        four = np.stack([nodes[:-1, :-1], nodes[:-1, 1:], nodes[1:, 1:], nodes[1:, :-1]], -1)
+        stated = {"standard_name": {"lon": "longitude", "lat": "latitude"}[name], "units": "radian"}
+        variables[f"c{name}"] = ("y x", np.radians(four.mean(-1)), stated)
+        if corners != "none":
+            variables[f"c{name}_vertices"] = {
+                "listed": ("y x four", np.radians(four)),
+                "lattice": ("y1 x1", np.radians(nodes)),
+                "in degrees": ("y x four", four, {"units": "degrees"}),
+            }[corners]
+    path = write_netcdf(tmp_path / "a.nc", variables)
+    assert_allclose(refgrid.inspect_file(path, "v")["bounds"], (20, 50, 22, 52), atol=0.05)
+    apart = IngestOptions(lon="geo.clon", lat="geo.clat", companions={"geo": str(path)})
+    with open_source(str(path), ["v"], apart) as source:
+        assert_allclose(source.images[0].georeferencing.arrays().lon, [[20.5, 21.5]] * 2)
 
 
 @pytest.mark.parametrize(

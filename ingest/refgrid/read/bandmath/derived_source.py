@@ -23,7 +23,7 @@ from refgrid.read.bandmath.parser import Name, Node, names, parse, render
 from refgrid.read.cf.dataset import MOST_POSITIONS, Dimension, require_size
 from refgrid.read.files.digest import content_digest
 from refgrid.read.files.locations import Location
-from refgrid.read.geolocation import checked_positions
+from refgrid.read.geolocation import checked_positions, in_degrees
 from refgrid.read.source import (
     Field,
     FileImage,
@@ -31,6 +31,7 @@ from refgrid.read.source import (
     FormerKey,
     Georeferencing,
     Image,
+    Positions,
     Source,
 )
 
@@ -230,7 +231,12 @@ class _ComputedImage(Image):
             whole = Window(0, 0, self.width, self.height)
             sides = Dimension("y", self.height), Dimension("x", self.width)
             require_size(f"its array of positions, {lon_lat[1]},", sides, MOST_POSITIONS)
-            read = cache(lambda: checked_positions(lon.read(whole).copy(), lat.read(whole).copy()))
+
+            @cache
+            def read() -> Positions:
+                both = (in_degrees(one.read(whole).copy(), one.band.units) for one in (lon, lat))
+                return checked_positions(*both)
+
             self.georeferencing = Georeferencing(crs=WGS84, arrays=read)
         trees = [*self._formulas, *([self._keep] if self._keep else [])]
         used = dict.fromkeys(name for tree in trees for name in names(tree))

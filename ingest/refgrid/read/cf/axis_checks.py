@@ -7,11 +7,11 @@ from pyproj import CRS
 
 from refgrid.core.crs import WGS84, convert
 from refgrid.core.logs import get_logger
-from refgrid.core.units import radians_in
 from refgrid.read.cf.dataset import Variable
 from refgrid.read.cf.dimensions import ImageDims
 from refgrid.read.cf.grid_mapping import axis_factor
 from refgrid.read.cf.scaling import Scaling
+from refgrid.read.geolocation import in_degrees
 
 log = get_logger(__name__)
 
@@ -46,9 +46,7 @@ def axes_miss_positions(
 
     if not all(variable.size for variable in pair):
         return None
-    lon, lat = (
-        np.degrees(sample(v)) if radians_in(v.units) == 1 else np.array(sample(v)) for v in pair
-    )
+    lon, lat = (in_degrees(np.array(sample(v)), v.units).astype(np.float64) for v in pair)
     known = (np.abs(lat) <= 90) & (np.abs(lon) <= 720)
     if len(set(zip(lon[known], lat[known], strict=True))) < 3:
         return None

@@ -17,7 +17,7 @@ from refgrid.read.cf.dataset import MOST_POSITIONS, Dataset, Dimension, Variable
 from refgrid.read.cf.dimensions import ImageDims
 from refgrid.read.cf.geotransforms import fitted_geotransform, stated_geotransform
 from refgrid.read.cf.grid_mapping import axis_factor, find_crs, has_wkt
-from refgrid.read.cf.positions import find_corners, read_corners, read_plane
+from refgrid.read.cf.positions import find_corners, read_centres, read_corners
 from refgrid.read.cf.scaling import Scaling
 from refgrid.read.cf.wrf import wrf_georeferencing
 from refgrid.read.coordinate_axes import Coordinates, georeference_axes, georeference_edges
@@ -237,10 +237,11 @@ def _by_positions(
     def at(fixed: tuple[tuple[Dimension, int], ...]) -> Georeferencing:
         def read() -> Positions:
             require_size(f"its array of positions, {lat.path},", plane.dimensions, MOST_POSITIONS)
-            centres = (read_plane(plane, v, dict(fixed)) for v in (lon, lat))
+            centres = (read_centres(plane, v, dict(fixed)) for v in (lon, lat))
             if corners[0] is None or corners[1] is None:
                 return checked_positions(*centres)
-            rims = (read_corners(plane, v, dict(fixed)) for v in corners if v)
+            pairs = (corners[0], lon), (corners[1], lat)
+            rims = (read_corners(plane, *pair, dict(fixed)) for pair in pairs)
             return checked_positions(*centres, *rims)
 
         # The steps of a grid that does not move share one reading of it.

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from refgrid.core.units import radians_in
 from refgrid.read.cf.dataset import Dataset, Dimension, Variable
 from refgrid.read.cf.dimensions import ImageDims
 from refgrid.read.cf.scaling import Scaling
 from refgrid.read.coordinate_axes import Coordinates
+from refgrid.read.geolocation import in_degrees
 
 
 def find_corners(
@@ -33,7 +33,24 @@ def _is_lattice(plane: ImageDims, variable: Variable) -> bool:
     return tuple(dimension.size - 1 for dimension in variable.dimensions) == plane.shape
 
 
-def read_plane(
+def read_centres(plane: ImageDims, variable: Variable, fixed: dict[Dimension, int]) -> Coordinates:
+    return in_degrees(_read_plane(plane, variable, fixed), variable.units)
+
+
+def read_corners(
+    plane: ImageDims, variable: Variable, centres: Variable, fixed: dict[Dimension, int]
+) -> Coordinates:
+    """Four for each pixel. Bounds mostly state no units, and have those of their centres."""
+    if _is_lattice(plane, variable):
+        nodes = Scaling(variable).read_coordinates()
+        values = np.stack([nodes[:-1, :-1], nodes[:-1, 1:], nodes[1:, 1:], nodes[1:, :-1]], axis=-1)
+    else:
+        values = _read_plane(plane, variable, fixed, _corner_axis(plane, variable))
+        values = values if values.shape[-1] == 4 else values.take([0, 1, 2, 2], axis=-1)
+    return in_degrees(values, variable.units or centres.units)
+
+
+def _read_plane(
     plane: ImageDims, variable: Variable, fixed: dict[Dimension, int], corner: int | None = None
 ) -> Coordinates:
     others = plane.others(variable)
@@ -42,17 +59,7 @@ def read_plane(
         for axis, dimension in enumerate(variable.dimensions)
     ]
     values = Scaling(variable).read_coordinates(index)
-    if radians_in(variable.units) == 1:
-        values = np.degrees(values)
     if corner is None:
         return plane.arrange(variable, values)
     place = sum(isinstance(part, slice) for part in index[:corner])
     return np.stack([plane.arrange(variable, one) for one in np.moveaxis(values, place, 0)], -1)
-
-
-def read_corners(plane: ImageDims, variable: Variable, fixed: dict[Dimension, int]) -> Coordinates:
-    if _is_lattice(plane, variable):
-        nodes = Scaling(variable).read_coordinates()
-        return np.stack([nodes[:-1, :-1], nodes[:-1, 1:], nodes[1:, 1:], nodes[1:, :-1]], axis=-1)
-    values = read_plane(plane, variable, fixed, _corner_axis(plane, variable))
-    return values if values.shape[-1] == 4 else values.take([0, 1, 2, 2], axis=-1)
