@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 _MODULES = (
     "products.landsat",
     "products.sentinel2",
+    "products.sentinel2_aws",
     "products.sentinel1",
     "products.hls",
     "stac.reader",

@@ -1,5 +1,6 @@
 """Sentinel-2's levels, baselines and layouts."""
 
+import json
 import shutil
 
 import numpy as np
@@ -89,6 +90,26 @@ def test_every_form_is_the_same_product(tmp_path, form):
     assert [location.name for location in expand_inputs([other])] == [SENTINEL_2]
     assert product(other) == product(safe) == product_of(SENTINEL_2, SENTINEL_2[11:26])
     assert_allclose(read(other, "red"), 0.05)
+
+
+@pytest.mark.parametrize("level", ["L1C", "L2A"])
+def test_a_tile_from_aws_is_the_same_product_as_its_safe(tmp_path, level):
+    name, tile = SENTINEL_2.replace("L2A", level), tmp_path / "tiles/33/T/WL/2023/8/18/0"
+    files = {"B04": 10} if level == "L1C" else {"R10m/B04": 10, "R20m/B04": 20, "R20m/SCL": 10}
+    for stem, metres in (files | {"preview/B04": 160, "TCI": 10}).items():
+        values = [4, 9] if "SCL" in stem else [1500, 2500] if metres == 10 else [7, 7]
+        write_band(tile / f"{stem}.jp2", values, metres)
+    strip = {"id": f"S2A_OPER_MSI_{level}_DS_2APS_20230818T143300_S20230818T100434_N05.09"}
+    (tile / "tileInfo.json").write_text(json.dumps({"productName": name, "datastrip": strip}))
+
+    assert [location.name for location in expand_inputs([tmp_path])] == [name]
+    assert_allclose(read(tile, "red"), [[0.05, 0.15 if level == "L1C" else np.nan]])
+    safe = write_sentinel2(tmp_path, name, datastrip="20230818T100434", B04=1)
+    assert product(tile) == product(safe)
+    for text in ('{"productName": "S2A_OPER_PRD_MSIL1C_PDMC_20160210T005347"}', "[]"):
+        (tile / "tileInfo.json").write_text(text)
+        with pytest.raises(InputError, match="December 2016"):
+            read(tile, "red")
 
 
 def test_a_reprocessed_tile_is_a_version_and_a_tiles_other_half_is_not(tmp_path):
