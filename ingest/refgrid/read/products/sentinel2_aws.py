@@ -1,4 +1,4 @@
-"""Sentinel-2 as the AWS buckets lay it out: a tile's folder of JPEG 2000 files and tileInfo.json."""
+"""Sentinel-2 as the AWS buckets lay it out: a folder of JPEG 2000 files and tileInfo.json."""
 
 import re
 from collections.abc import Iterator
