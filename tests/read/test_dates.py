@@ -76,6 +76,8 @@ def test_dates_in_paths(path, expected):
         ("/nlcd_2011_land_cover_l48_20210604.img", "2011"),
         ("/ESA_WorldCover_10m_2021_v200_N00E000_Map.tif", "2021"),
         ("/2015/cover.tif", "2015"),
+        ("/chirps-v2.0.2020.tif", "2020"),
+        ("/dem_45.2011_7.1985.tif", None),
         ("/dem_2000m.tif", None),
         ("/IMG_2011.JPG", None),
         ("/view_1920x1080.png", None),

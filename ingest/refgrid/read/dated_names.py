@@ -60,9 +60,11 @@ _DAY_OF_YEAR = re.compile(
 )
 # The first that fits counts.
 _DATES = (_GOES_START, _DAY_RANGE, _ASTER, _CALENDAR_DATE, _DAY_OF_YEAR, *_OTHER_SPELLINGS, _MONTH)
-# Not a version (v2020, R2023), a camera's counter (IMG_2011), a length (2000m) or a picture's size.
+# Not a version (v2020, R2023), a camera's counter (IMG_2011), a length (2000m), a picture's size
+# or a fraction (45.2011). It may follow a version: chirps-v2.0.2011.
 _LONE_YEAR = re.compile(
-    r"(?<![\d])(?<!\d[x.])(?<![^a-z][vr])(?<!img_)(?<!dji_)(?<!dsc_)(?<!dsc)(?<!epsg)(?<!epsg_)"
+    r"(?<!\d)(?:(?<!\d[x.])|(?<=v\d\.\d\.))"
+    r"(?<![^a-z][vr])(?<!img_)(?<!dji_)(?<!dsc_)(?<!dsc)(?<!epsg)(?<!epsg_)"
     r"(?P<year>(?:19|20)\d\d|2100)(?!\d|k?m(?![a-z])|x\d|px|dpi)",
     re.IGNORECASE,
 )
