@@ -4,6 +4,7 @@ import shutil
 
 import numpy as np
 import pytest
+import rasterio
 from numpy.testing import assert_allclose
 from scipy.interpolate import RegularGridInterpolator
 
@@ -13,6 +14,7 @@ from refgrid.read.files.locations import Location
 from refgrid.read.open import open_source
 from refgrid.read.products.sentinel1 import product_of
 from refgrid.read.readers import identify
+from tests.support.rasters import write_raster
 from tests.support.simulated_products import SENTINEL_1, read, write_sentinel1
 
 RANDOM = np.random.default_rng(0)
@@ -54,6 +56,26 @@ def test_a_reduced_copy_takes_the_table_of_the_whole(tmp_path):
     assert_allclose(read(safe, "vv"), expected)
 
 
+@pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
+def test_an_image_that_lost_its_points_is_placed_by_its_annotation(cli, tmp_path):
+    safe = write_sentinel1(tmp_path, size=(90, 60), vv=AMPLITUDE)
+    (image,), (annotation,) = safe.rglob("*.tiff"), safe.glob("annotation/*.xml")
+    as_issued = cli("locate", safe, stdin="20 50").out
+    with rasterio.open(image) as file:
+        points = "".join(
+            f"<geolocationGridPoint><line>{p.row}</line><pixel>{p.col}</pixel><latitude>{p.y}"
+            f"</latitude><longitude>{p.x}</longitude><height>0</height></geolocationGridPoint>"
+            for p in file.gcps[0]
+        )
+    annotation.write_text(annotation.read_text().replace("</product>", f"{points}</product>"))
+    write_raster(image, AMPLITUDE.astype("uint16"), None, None)
+    assert cli("locate", safe, stdin="20 50").out == as_issued
+
+    write_raster(image, AMPLITUDE[:30].astype("uint16"), None, None)
+    with open_source(safe) as crop:
+        assert not crop.images[0].georeferencing.gcps
+
+
 def test_gdals_former_name_for_a_polarisation_is_explained(tmp_path):
     with pytest.raises(InputError, match="Name the product's folder"):
         read(f"SENTINEL1_DS:{write_sentinel1(tmp_path, vv=AMPLITUDE)}:IW_VV", "vv")
@@ -73,6 +95,15 @@ def test_amplitude_and_backscatter_never_share_a_layer(db, tmp_path):
     report = db.ingest([calibrated, raw], "vv")
     assert [scene.pixels for scene in report.scenes] == [pytest.approx((AMPLITUDE > 0).sum(), 1e-3)]
     assert "DN" in report.failures[0].error
+
+
+@pytest.mark.parametrize("layer", ["vv", "ndvi", "red", "lst_day"])
+def test_a_lone_polarisation_does_not_go_into_the_layer_of_another_band(db, tmp_path, layer):
+    db.create_grid("g", (15, 46, 15.1, 46.1), 0.05)
+    db.create_layer(layer, "g")
+    report = db.ingest(write_sentinel1(tmp_path, table=TABLE, vh=AMPLITUDE), layer)
+    assert not report.scenes
+    assert "from: vh" in report.failures[0].error
 
 
 def test_a_complex_product_is_refused(tmp_path):

@@ -4,11 +4,12 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
-from typing import Literal
+from typing import Any, Literal
 
 from refgrid.core.arrays import Floats, Window
 from refgrid.model.scene import Product
 
+POLARISATIONS = ("vv", "vh", "hh", "hv")
 # Takes a window's scaled values, which it may overwrite, and the file's width and height.
 Calibration = Callable[[Floats, Window, tuple[int, int]], Floats]
 
@@ -31,12 +32,18 @@ class ProductBand:
     offset: float | None = 0.0
     fill: tuple[float, ...] = ()  # stored numbers that are no value, besides the file's nodata
     calibration: Calibration | None = None
+    # From the file's width and height to rasterio's GCPs in WGS 84, for a file with no placement.
+    control_points: Callable[[int, int], Sequence[Any]] | None = None
     # A quality band stays as it is stored, and the product's mask does not apply to it.
     quality: Literal["classes", "bits", "percent"] | None = None
     class_names: Mapping[int, str] = field(default_factory=dict)
     colours: Mapping[int, tuple[int, int, int, int]] = field(default_factory=dict)
     refusal: str | None = None  # why it has no physical values, and the remedy
     warning: str | None = None  # follows the product's name, when the band is read
+
+    @property
+    def is_radar(self) -> bool:
+        return self.name.lower() in POLARISATIONS
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -4,8 +4,9 @@ import posixpath
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property
-from typing import TYPE_CHECKING
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any
+from xml.etree.ElementTree import Element
 
 import numpy as np
 
@@ -57,7 +58,8 @@ def backscatter(
     polarisation: str, file: str, table: str | None, annotation: str | None, confined: bool
 ) -> ProductBand:
     """Linear σ⁰ if there is a calibration `table`, else amplitude."""
-    band = ProductBand(name=polarisation, file=file, fill=(0,))
+    points = partial(_geolocation_grid, annotation, confined) if annotation else None
+    band = ProductBand(name=polarisation, file=file, fill=(0,), control_points=points)
     if table:
         calibration = _SigmaNought(table, annotation, confined)
         return replace(band, description="backscatter, σ⁰", units="1", calibration=calibration)
@@ -66,6 +68,25 @@ def backscatter(
         "not backscatter. Download its annotation/calibration folder too."
     )
     return replace(band, description="amplitude, not calibrated", units="DN", warning=warning)
+
+
+def _geolocation_grid(annotation: str, confined: bool, width: int, height: int) -> list[Any]:
+    """The points that ESA also writes into the image, where a copy of it has lost them."""
+    from rasterio.control import GroundControlPoint
+
+    root = metadata.read_xml(annotation, confined)
+    if _stated_size(root) != (width, height):  # whether cropped or reduced cannot be told
+        return []
+    tags = ("line", "pixel", "longitude", "latitude", "height")
+    return [
+        GroundControlPoint(*(metadata.number(point.findtext(tag), tag) for tag in tags))
+        for point in root.iter("geolocationGridPoint")
+    ]
+
+
+def _stated_size(annotation: Element) -> tuple[float, ...]:
+    tags = ("numberOfSamples", "numberOfLines")
+    return tuple(metadata.number(metadata.text_of(annotation, tag) or 0, tag) for tag in tags)
 
 
 class _SigmaNought:
@@ -117,9 +138,7 @@ class _SigmaNought:
     def _full_size(self) -> tuple[float, ...]:
         if not self._annotation:
             return 0, 0
-        root = metadata.read_xml(self._annotation, self._confined)
-        tags = ("numberOfSamples", "numberOfLines")
-        return tuple(metadata.number(metadata.text_of(root, tag) or 0, tag) for tag in tags)
+        return _stated_size(metadata.read_xml(self._annotation, self._confined))
 
     def _damaged(self) -> InputError:
         return InputError(

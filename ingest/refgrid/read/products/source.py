@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from refgrid.core.arrays import Bools, Floats, Window
+from refgrid.core.crs import WGS84
 from refgrid.core.errors import InputError
 from refgrid.core.logs import get_logger
 from refgrid.model.options import ReadOptions
@@ -19,9 +20,10 @@ from refgrid.read.files.digest import content_digest
 from refgrid.read.files.locations import Location
 from refgrid.read.open import open_file
 from refgrid.read.products import fields
-from refgrid.read.products.description import Description, ProductBand
+from refgrid.read.products.description import POLARISATIONS, Description, ProductBand
 from refgrid.read.products.fields import BandFile
 from refgrid.read.products.indices import INDICES
+from refgrid.read.products.modis_names import COMMON_NAMES
 from refgrid.read.source import (
     BandInfo,
     Field,
@@ -34,6 +36,7 @@ from refgrid.read.source import (
 log = get_logger(__name__)
 
 _USUAL_LAYERS = ("red", "green", "blue", "nir", "ndvi")
+_COMMON_NAMES = {*COMMON_NAMES, *INDICES, *POLARISATIONS, "coastal", "cirrus", "pan"}
 
 
 class ProductSource(FileSource):
@@ -50,7 +53,13 @@ class ProductSource(FileSource):
         return bool(self._bands_of(name)) or self._is_loose(name)
 
     def default_band(self, layer: str) -> str:
-        return "1" if self.description.only_image and not self.has(layer) else layer
+        """A product's only image serves any layer, unless that is named for another band."""
+        if not self.description.only_image or self.has(layer):
+            return layer
+        is_known = any(
+            band.common_names or band.quality or band.is_radar for band in self._present()
+        )
+        return layer if is_known and layer in _COMMON_NAMES else "1"
 
     def band_infos(self) -> list[BandInfo]:
         usual = self._usual_layers()
@@ -222,8 +231,10 @@ class _ProductImage(FileImage):
 
     @cached_property
     def georeferencing(self) -> Georeferencing:  # type: ignore[override]
-        is_radar = self._grid.band.name.lower() in ("vv", "vh", "hh", "hv")
-        return replace(self._grid.image.georeferencing, may_be_mirrored=is_radar)
+        band, own = self._grid.band, self._grid.image.georeferencing
+        if band.control_points and not (own.geotransform or own.gcps):
+            own = replace(own, gcps=band.control_points(self.width, self.height), gcp_crs=WGS84)
+        return replace(own, may_be_mirrored=band.is_radar)
 
     @cached_property
     def strip_bytes(self) -> int:  # type: ignore[override]

@@ -182,7 +182,7 @@ def _landsat_bands(
 
 
 def _sentinel1_band(item: Item, band: ProductBand, confined: bool) -> ProductBand:
-    if band.name.lower() not in ("vv", "vh", "hh", "hv") or band.file is None:
+    if not band.is_radar or band.file is None:
         return band
     assets = (item.assets.get(f"schema-{kind}-{band.name}") for kind in ("calibration", "product"))
     table, annotation = (file_of(item, asset) if asset else None for asset in assets)
