@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
+from itertools import chain
 
 from refgrid.core.errors import InputError, UsageError
 from refgrid.core.logs import get_logger
@@ -10,7 +11,14 @@ from refgrid.model.grid import Grid
 from refgrid.model.layer import Layer
 from refgrid.model.options import IngestOptions
 from refgrid.model.scene import Band, Failure, IngestReport
-from refgrid.pipeline.auto_grid import FileSummary, fitting_grid, grid_names, layer_names, summarise
+from refgrid.pipeline.auto_grid import (
+    FileSummary,
+    fitting_grid,
+    grid_names,
+    identifier,
+    layer_names,
+    summarise,
+)
 from refgrid.pipeline.failures import explain
 from refgrid.pipeline.ingest import ingest_inputs
 from refgrid.pipeline.request import Feed
@@ -47,7 +55,7 @@ def ingest_into_new_layers(
     options: IngestOptions,
     progress: Progress,
 ) -> IngestReport:
-    """Make the layers `asked`, or else one for each band of the first input, and ingest.
+    """Make the layers `asked`, or else one for each band of each kind of input, and ingest.
 
     If nothing goes into them, they are dropped again.
     """
@@ -57,34 +65,39 @@ def ingest_into_new_layers(
     with server.connect() as connection:
         grids = {grid.name: grid for grid in lookup.grids(connection)}
         layers = {layer.name: layer for layer in lookup.layers(connection)}
-    first = looks[0]
+    kinds = [looks] if asked else _by_kind(looks)
+    stems = ["products"] if len(kinds) > 1 else [look.location.name for look in looks]
     # The same call again finds what it made. Nothing else is ever written into unasked.
-    for name in grid_names([asked[0][0]] if asked else [look.location.name for look in looks]):
+    for name in grid_names([asked[0][0]] if asked else stems):
         grid = fitting_grid(name, looks)
-        names = [layer for layer, _ in asked] or layer_names(name, first.bands)
-        taken = [layers[layer] for layer in names if layer in layers and not asked]
+        names = [[layer for layer, _ in asked]] if asked else _layers_of_kinds(name, kinds)
+        every = dict.fromkeys(chain(*names))
+        taken = [layers[layer] for layer in every if layer in layers and not asked]
         if _same_grid(grids.get(name, grid), grid) and all(x.grid.name == name for x in taken):
             break
     new_grid = None if name in grids else name
-    new_layers = [layer for layer in dict.fromkeys(names) if layer not in layers]
-    report = IngestReport(dry_run=options.dry_run)
+    new_layers = [layer for layer in every if layer not in layers]
+    report = IngestReport(failures=failures, dry_run=options.dry_run)
     try:
         if new_grid and not options.dry_run:
             catalog.create_grid(server, grid)
-        for layer, band in zip(names, first.bands, strict=True):
-            if layer not in layers:
-                layers[layer] = _new_layer(server, layer, grid, band, first, options)
-        # Files of one kind do not always have their bands in one order.
-        by_name = _are_named(first.bands)
-        feeds = [Feed(layers[layer], band) for layer, band in asked] or [
-            Feed(layers[layer], band.key, band.name if by_name else "")
-            for layer, band in zip(names, first.bands, strict=True)
-        ]
-        report = ingest_inputs(server, [look.location for look in looks], feeds, options, progress)
+        for kind, own in zip(kinds, names, strict=True):
+            first = kind[0]
+            for layer, band in zip(own, first.bands, strict=True):
+                if layer not in layers:
+                    layers[layer] = _new_layer(server, layer, grid, band, first, options)
+            # Files of one kind do not always have their bands in one order.
+            by_name = _are_named(first.bands)
+            feeds = [Feed(layers[layer], band) for layer, band in asked] or [
+                Feed(layers[layer], band.key, band.name if by_name else "")
+                for layer, band in zip(own, first.bands, strict=True)
+            ]
+            part = ingest_inputs(server, [one.location for one in kind], feeds, options, progress)
+            report.scenes += part.scenes
+            report.failures += part.failures
     finally:
         if not (report.scenes or options.dry_run):
             catalog.drop_if_unused(server, new_layers, new_grid)
-    report.failures[:0] = failures
     if report.scenes:
         report.created_grid, report.created_layers = new_grid, new_layers
     return report
@@ -92,6 +105,28 @@ def ingest_into_new_layers(
 
 def _bands(asked: Sequence[tuple[str, str]]) -> list[str]:
     return [band or layer for layer, band in asked]
+
+
+def _by_kind(looks: Sequence[FileSummary]) -> list[list[FileSummary]]:
+    """Products are of one kind if they have the same bands. All loose files are of one."""
+    kinds: dict[tuple[str, ...], list[FileSummary]] = {}
+    for look in looks:
+        bands = tuple(band.name for band in look.bands) if look.is_product else ()
+        kinds.setdefault(bands, []).append(look)
+    return list(kinds.values())
+
+
+def _layers_of_kinds(grid: str, kinds: Sequence[Sequence[FileSummary]]) -> list[list[str]]:
+    """Products share the layer of a band that they have in common. Loose files stay apart."""
+    if len(kinds) == 1:
+        return [layer_names(grid, kinds[0][0].bands)]
+    names = []
+    for number, (first, *_) in enumerate(kinds, 1):
+        shared = [f"{grid}_{identifier(band.name or band.key, 32)}" for band in first.bands]
+        can_share = first.is_product and len(set(shared)) == len(shared)
+        apart = f"{grid}_{number if first.is_product else 'loose'}"
+        names.append(shared if can_share else layer_names(apart, first.bands))
+    return names
 
 
 def _summaries(

@@ -6,6 +6,7 @@ import shutil
 from datetime import datetime, timedelta
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from refgrid.model.options import ReadOptions
@@ -18,6 +19,7 @@ from tests.support.simulated_products import (
     write_band,
     write_hls,
     write_landsat,
+    write_sentinel1,
     write_sentinel2,
 )
 from tests.support.totals import count_and_mean, statuses, world_layer
@@ -124,6 +126,25 @@ def test_no_false_alarm_about_a_file_by_itself(db, cli, data, sample):
     said = cli("ingest", file, "--layer", "v", "--dry-run").err
     assert "mirrored" not in said and "lossy" not in said
     assert ("as it is stored" in said) == sample.startswith("sentinel1")
+
+
+def test_unlike_products_each_get_their_own_bands(db, tmp_path):
+    clear, red = [[21824] * 2] * 2, [[9000] * 2] * 2
+    write_landsat(tmp_path, SR_B4=red, SR_B5=red, QA_PIXEL=clear)
+    write_sentinel2(tmp_path, B04_10m=red, SCL_20m=[[4]])
+    write_sentinel1(tmp_path, vh=np.ones((6, 6)))
+    write_band(tmp_path / "heights.tif", red, 30)
+    for status in ("added", "skipped"):
+        report = db.ingest(tmp_path)
+        assert not report.failures
+        assert sorted((one.layer, one.name[:3], one.status) for one in report.scenes) == [
+            ("products_loose", "hei", status),
+            ("products_ndvi", LANDSAT[:3], status),
+            ("products_nir", LANDSAT[:3], status),
+            ("products_red", LANDSAT[:3], status),
+            ("products_red", SENTINEL_2[:3], status),
+            ("products_vh", "S1A", status),
+        ]
 
 
 def test_inspects_commands_for_two_products_run_in_one_database(db, cli, data):
