@@ -70,6 +70,20 @@ def test_patterns_pick_products_files_or_members(tmp_path, pattern, expected, ca
     assert ("matches nothing" in caplog.text) == (not expected)
 
 
+@pytest.mark.parametrize(
+    ("sample", "layer", "expected"),
+    [("MOD13A2*", "v=ndvi", 0.4686525), ("MYD13A1*", "v", 0.3360921)],
+)
+def test_a_modis_granule_is_whole_by_itself(db, sql, data, tmp_path, sample, layer, expected):
+    db.create_grid("world", (-180, -90, 180, 90), 5)
+    db.create_layer("v", "world")
+    daemon = Daemon(settings(tmp_path, layers=f'["{layer}"]'))
+    shutil.copy(next((data / "products/modis").glob(sample)), tmp_path / "in")
+    daemon.run_once()
+    ((found,),) = sql("SELECT sum(sum_vw) / sum(sum_w) FROM refgrid.v_cells")
+    assert found == pytest.approx(expected)
+
+
 def test_a_safe_that_is_copied_slowly_counts_once_and_rightly(db, mean, tmp_path):
     whole, daemon = safe(tmp_path), Daemon(settings(tmp_path))
 

@@ -69,7 +69,7 @@ class Watch(Inbox):
         """The first band of a product to arrive is no scene of its own."""
         if arrival.is_product or not self._wants_products or is_archive(arrival.stamps[0].path):
             return None
-        product = identify(Location.of(arrival.input))
+        product = identify(Location.of(arrival.input), of_many_files=True)
         if product is None or not self._could_be_picked(product.name, arrival):
             return None
         return (

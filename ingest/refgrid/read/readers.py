@@ -88,9 +88,13 @@ def gather(folder: Listing, options: ReadOptions) -> tuple[list[Location], Listi
     return found, folder
 
 
-def identify(location: Location) -> Product | None:
-    """The product that a loose file comes from, if any reader knows it."""
-    return next(filter(None, (reader.identify(location) for reader in readers().values())), None)
+def identify(location: Location, of_many_files: bool = False) -> Product | None:
+    """The product that a loose file comes from, if any reader knows it.
+
+    `of_many_files` passes over those that are one file, as a MODIS granule is.
+    """
+    asked = (reader for reader in readers().values() if reader.is_product or not of_many_files)
+    return next(filter(None, (reader.identify(location) for reader in asked)), None)
 
 
 @cache
