@@ -14,6 +14,7 @@ from refgrid.core.logs import get_logger, muted
 from refgrid.model.options import ReadOptions
 from refgrid.model.scene import Product
 from refgrid.read.files import mounts, vsi
+from refgrid.read.files.archives import UNREAD_ARCHIVE, root_by_content
 from refgrid.read.files.listing import (
     Lister,
     Listing,
@@ -193,7 +194,8 @@ class _Finder:
         elif is_archive(item) and (not _PATTERN.search(address) or os.path.lexists(item)):
             yield from self._members(item, "")
         elif os.path.lexists(item):
-            yield from self._file(item)
+            may_be_misnamed = is_image(item) or not Path(item).suffix
+            yield from (may_be_misnamed and self._misnamed_archive(item)) or self._file(item)
         elif (archive := ARCHIVE.search(address)) and archive.end() < len(address):
             outer, member = address[: archive.end(1)] + query, address[archive.end() :]
             for one in _matches(outer) or [outer]:
@@ -260,7 +262,19 @@ class _Finder:
             elif is_archive(name) and depth < _DEEPEST_ARCHIVE:
                 yield from self._members(rest.join(name), "", depth)
             elif is_image(name):
-                yield Location.of(rest.join(name))
+                file = rest.join(name)
+                yield from self._misnamed_archive(file) or [Location.of(file)]
+            elif UNREAD_ARCHIVE.search(name):
+                log.warning(
+                    "%s is passed over: only zip, tar and tar.gz archives are read. If it holds "
+                    "images, unpack it.", Location.of(rest.join(name)),
+                )  # fmt: skip
+
+    def _misnamed_archive(self, file: str) -> list[Location]:
+        """The inputs in it. The Climate Data Store sends a zip under any name, even data.nc."""
+        root = root_by_content(file)
+        found = self._members(root, "", depth=1) if root else ()
+        return [Location.of(file).failing(one.fault) if one.fault else one for one in found]
 
     def _linked_products(self, link: str) -> list[Location]:
         """A link to a folder is followed no further than the products there."""

@@ -6,10 +6,12 @@ import shutil
 import struct
 import tarfile
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import pytest
 
+from refgrid.core.arrays import Window
 from refgrid.core.errors import InputError
 from refgrid.read.files import archives
 from refgrid.read.inputs import expand_inputs
@@ -20,6 +22,45 @@ from tests.support.rasters import north_up, write_raster
 def open_all(path):
     for location in expand_inputs([path]):
         open_source(location).close()
+
+
+@pytest.mark.parametrize("mode", ["w", "w:gz"])
+@pytest.mark.parametrize("form", [tarfile.PAX_FORMAT, tarfile.GNU_FORMAT, tarfile.USTAR_FORMAT])
+def test_long_and_accented_names_in_a_tar_are_all_read(tmp_path, form, mode):
+    names = ["a.tif", f"{'deep/' * 19}summer.tif", "łódź.tif"]
+    path = tmp_path / ("pack.tar.gz" if mode == "w:gz" else "pack.tar")
+    with tarfile.open(path, mode, format=form) as tar:
+        for number, name in enumerate(names):
+            values = np.full((1, 1), number, "uint8")
+            tar.add(write_raster(tmp_path / "one.tif", values, north_up(10, 52, 1)), name)
+    found = {}
+    for location in expand_inputs([path]):
+        with open_source(location) as source:
+            found[location.recorded] = source.images[0].read(Window(0, 0, 1, 1)).item()
+    assert found == {f"{path}/{name}": number for number, name in enumerate(names)}
+
+
+@pytest.mark.parametrize(
+    ("name", "form"),
+    [("a.tar", "gztar"), ("a.tar.gz", "tar"), ("data.nc", "zip"), ("x", "zip"), ("x", "tar")],
+)
+def test_an_archive_is_read_though_its_name_belies_it(tmp_path, name, form):
+    (tmp_path / "in").mkdir()
+    write_raster(tmp_path / "a.tif", np.full((1, 1), 7, "uint8"), north_up(10, 52, 1))
+    made = shutil.make_archive(tmp_path / "made", form, tmp_path, "a.tif")
+    path = Path(made).rename(tmp_path / "in" / name)
+    for given in (path, path.parent) if path.suffix else (path,):
+        with open_source(given) as source:
+            assert source.images[0].read(Window(0, 0, 1, 1)).item() == 7
+
+
+def test_other_kinds_of_archive_are_not_passed_over_in_silence(tmp_path, caplog):
+    write_raster(tmp_path / "a.tif", np.ones((1, 1), "uint8"), north_up(10, 52, 1))
+    other = shutil.make_archive(tmp_path / "more", "xztar", tmp_path, "a.tif")
+    assert [one.name for one in expand_inputs([tmp_path])] == ["a.tif"]
+    assert "more.tar.xz is passed over" in caplog.text
+    with pytest.raises(InputError, match="Unpack it"):
+        open_all(other)
 
 
 def test_a_declared_size_is_refused_unread(tmp_path):

@@ -10,7 +10,8 @@ import threading
 import zipfile
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import IO, Any, NamedTuple
 
 from refgrid.core.errors import InputError
@@ -18,6 +19,8 @@ from refgrid.core.errors import InputError
 MAX_MEMBERS = 200_000
 # A small file may unpack to the first, and a large one to so many times its own size.
 MAX_UNPACKED, MAX_RATIO = 2 << 30, 100
+
+UNREAD_ARCHIVE = re.compile(r"\.(7z|rar|tbz2?|txz|tar\.(bz2?|xz|zst))$", re.I)
 
 _CHUNK = 1 << 22
 _PACKED = re.compile(r"/vsi(zip|tar|gzip)/(.*)", re.S)
@@ -63,6 +66,8 @@ class Archive:
     def __init__(self, file: IO[bytes], system: str) -> None:
         self._lock, size = threading.Lock(), _size(file)
         self._members: dict[str, Any] = {}
+        self._tar: tarfile.TarFile | None = None
+        self._file = file
         with _damage_explained("a damaged archive"):
             if system == "zip":
                 _check_members(_declared_members(file))
@@ -72,12 +77,12 @@ class Archive:
                 self._members = {m.filename: m for m in zipped.infolist() if not m.is_dir()}
                 self._open: Any = zipped.open
             else:
-                tar = tarfile.open(fileobj=file)  # noqa: SIM115
+                tar = self._tar = tarfile.open(fileobj=file)  # noqa: SIM115
                 for number, member in enumerate(tar, 1):
                     _check_members(number, "at least ")
                     _check_size(member.offset_data + member.size, size, "at least ")
                     if member.isfile():
-                        self._members[member.name.removeprefix("./")] = member
+                        self._members[member.name.removeprefix("./").lstrip("/")] = member
                 # tarfile takes a file that is cut within a header for a whole one.
                 tar.fileobj.seek(tar.offset)
                 if tar.fileobj.read(tarfile.BLOCKSIZE).strip(b"\0"):
@@ -90,6 +95,39 @@ class Archive:
         with self._lock, _damage_explained("in a damaged archive"):
             member = self._open(self._members[name])
             yield from iter(lambda: member.read(_CHUNK), b"")
+
+    def suits_gdal(self, name: str) -> bool:
+        """GDAL goes by a tar's name for its compression, and misses members with pax names."""
+        if self._tar is None:
+            return True
+        stream: object = self._tar.fileobj
+        is_named_gzip = name.lower().endswith((".tgz", ".tar.gz"))
+        is_as_named = isinstance(stream, gzip.GzipFile) if is_named_gzip else stream is self._file
+        return is_as_named and not any(
+            "path" in one.pax_headers or one.name.startswith("/") for one in self._members.values()
+        )
+
+    def as_gnu_tar(self) -> Iterator[bytes]:
+        """The bytes of a tar with the same files, whose long names GDAL can read."""
+        for name, member in self._members.items():
+            header = tarfile.TarInfo(name)
+            header.size = member.size
+            yield header.tobuf(tarfile.GNU_FORMAT, "utf-8")
+            yield from self.chunks(name)
+            yield bytes(-member.size % tarfile.BLOCKSIZE)
+        yield bytes(2 * tarfile.BLOCKSIZE)
+
+
+def root_by_content(file: str) -> str | None:
+    """GDAL's path of the root of a local zip or tar file, whatever its name. Else None."""
+    path = Path(file).absolute()
+    with suppress(OSError):
+        if path.is_file():
+            with path.open("rb") as stream:
+                head = stream.read(tarfile.BLOCKSIZE)
+            if (is_zip := head.startswith(b"PK\3\4")) or head[257:262] == b"ustar":
+                return f"/vsi{'zip' if is_zip else 'tar'}/{{{path}}}/"
+    return None
 
 
 def unpacked(file: IO[bytes]) -> Iterator[bytes]:

@@ -12,7 +12,7 @@ from typing import IO
 from refgrid.core.errors import InputError
 from refgrid.read.files import libgdal, mounts
 from refgrid.read.files.archives import Archive, Packed, unpacked
-from refgrid.read.files.remote_file import Cursor
+from refgrid.read.files.remote_file import Cursor, LocalCopy
 from refgrid.read.files.transfer import MissingFileError
 
 _CHUNK = 1 << 22
@@ -36,7 +36,11 @@ def readable(path: str, cleanup: ExitStack, alone: bool = False) -> str:
             outermost = outer
         if os.path.isfile(outermost.container):  # noqa: PTH113
             status = Path(outermost.container).stat()
-            _check(packed.system, packed.container, (status.st_size, status.st_mtime_ns))
+            version = status.st_size, status.st_mtime_ns
+            if not _check(packed.system, packed.container, version):
+                copy = _gnu_copy(packed.container, version)
+                cleanup.callback(lambda _: None, copy)  # keeps it from being removed
+                return packed.within(copy.path)
     return path
 
 
@@ -105,13 +109,20 @@ def listing(folder: str, recursive: bool = False) -> list[str]:
 
 
 @lru_cache(maxsize=256)
-def _check(system: str, container: str, _stamp: tuple[int, int]) -> None:
+def _check(system: str, container: str, _version: tuple[int, int]) -> bool:
+    """Raises if it is damaged or too large. False if GDAL cannot read it as it is."""
     with open_binary(container) as file:
         if system != "gzip":
-            Archive(file, system)
-        else:
-            for _ in unpacked(file):
-                pass
+            return Archive(file, system).suits_gdal(container)
+        for _ in unpacked(file):
+            pass
+    return True
+
+
+@lru_cache(maxsize=2)
+def _gnu_copy(container: str, _version: tuple[int, int]) -> LocalCopy:
+    with open_binary(container) as file:
+        return LocalCopy("copy.tar", Archive(file, "tar").as_gnu_tar())
 
 
 def _open_in_gdal(path: str, cleanup: ExitStack) -> Cursor:

@@ -7,6 +7,7 @@ from pathlib import Path
 from refgrid.core.errors import InputError
 from refgrid.model.options import ReadOptions
 from refgrid.read.files import vsi
+from refgrid.read.files.archives import UNREAD_ARCHIVE
 from refgrid.read.files.listing import Listing
 from refgrid.read.files.locations import Location, is_archive
 from refgrid.read.readers import Reader, image_suffixes
@@ -29,6 +30,8 @@ def _open(location: Location, path: str, options: ReadOptions) -> FileSource:
     try:
         return RasterImage(location, path, options)
     except InputError as error:
+        if UNREAD_ARCHIVE.search(location.name):
+            raise InputError("only zip, tar and tar.gz archives are read. Unpack it.") from error
         if cause := _likely_cause(path):
             raise InputError(cause) from error
         raise
