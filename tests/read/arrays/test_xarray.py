@@ -18,6 +18,7 @@ from refgrid.model.options import IngestOptions
 from refgrid.read.arrays import blocks
 from refgrid.read.inputs import named_inputs
 from refgrid.read.open import open_source
+from tests.support.rasters import north_up, write_raster
 from tests.support.totals import count_and_mean, means, statuses, world_layer
 
 AREA = (10, 50, 14, 53)
@@ -256,3 +257,32 @@ def test_on_a_cluster(db, dask_cluster):
     assert statuses(report) == ["added"] * 3
     assert statuses(db.ingest(cube(), "v")) == ["skipped"] * 3
     assert count_and_mean(db) == pytest.approx((36, 17.5))
+
+
+MODIS = {
+    # Stored numbers, of which the last two are a code and the fill; their attributes; the mean.
+    "MOD13A2": ([2000, 6000, 12000, -3000], 10000.0, 0.0, "NDVI", (-2000, 10000), 0.4),
+    "MOD07_L2": ([10000, 12000, 30000, -3000], 0.01, -15000.0, "K", (0, 20000), 260),
+    "MOD11A1": ([14000, 15000, 100, -3000], 0.02, 0.0, "K", (7500, 32000), 290),
+}
+
+
+@pytest.mark.parametrize("way", ["stored", "masked", "mask_and_scale", "zarr"])
+@pytest.mark.parametrize("product", MODIS)
+def test_modis_is_unpacked_by_its_own_rule_however_it_was_opened(db, tmp_path, product, way):
+    import rioxarray
+
+    stored, scale, offset, units, valid, mean = MODIS[product]
+    path = write_raster(
+        tmp_path / "copy.tif", np.array([stored] * 2, "int16"), north_up(10, 52, 1), nodata=-3000
+    )
+    with rasterio.open(path, "r+") as file:
+        file.scales, file.offsets = [scale], [offset]
+        tags = {"units": units, "valid_range": "{}, {}".format(*valid)}
+        file.update_tags(SHORTNAME=product, HDFEOSVersion="HDFEOS_V2.19", **tags)
+    given = rioxarray.open_rasterio(path, **({} if way in ("stored", "zarr") else {way: True}))
+    if way == "zarr":
+        given.isel(band=0).to_dataset(name="v").to_zarr(given := tmp_path / "a.zarr", zarr_format=2)
+    world_layer(db)
+    db.ingest(given, "v").raise_for_failures()
+    assert count_and_mean(db) == pytest.approx((4, mean))

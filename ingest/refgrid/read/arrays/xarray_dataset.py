@@ -4,6 +4,7 @@ import sys
 from collections.abc import Sequence
 from contextlib import suppress
 from itertools import accumulate
+from pathlib import PurePath
 from typing import Any
 
 import cftime
@@ -16,6 +17,8 @@ from refgrid.model.options import ReadOptions
 from refgrid.read.arrays.blocks import BlockCache, BlockVariable, as_attributes
 from refgrid.read.arrays.xarray_place import Lattice, crs_of, rotated_lattice, with_centres
 from refgrid.read.cf.dataset import Attributes, Dataset, Dimension
+from refgrid.read.products.modis_granule import Origin, origin_of
+from refgrid.read.products.modis_rules import restated_packing
 
 _LAZY_SIDE = 1024
 _SECONDS = "seconds since 1970-01-01"
@@ -62,7 +65,9 @@ class XarrayDataset(Dataset):
         for name, coordinate in given.coords.items():
             self._add(str(name), coordinate, _decoded_attributes(coordinate))
         for name, array in arrays.items():
-            attributes = _decoded_attributes(array)
+            source = PurePath(str(array.encoding.get("source", ""))).name
+            origin = origin_of(self.attributes.values | as_attributes(array.attrs), source)
+            attributes = _decoded_attributes(array, origin)
             attributes["coordinates"] = " ".join(
                 str(c) for c in array.coords if c not in array.dims
             )
@@ -124,8 +129,8 @@ def _of_band(attributes: dict[Any, Any], index: int) -> dict[Any, Any]:
     return found
 
 
-def _decoded_attributes(array: xarray.DataArray) -> dict[str, Any]:
-    """Its attributes, less what no longer holds for its values."""
+def _decoded_attributes(array: xarray.DataArray, origin: Origin | None = None) -> dict[str, Any]:
+    """Its attributes, less what no longer holds for its values. `origin` is of MODIS or VIIRS."""
     attributes, encoding = dict(array.attrs), array.encoding
     if array.dtype == bool:  # the result of a comparison, with the attributes of what it compared
         return {name: attributes[name] for name in attributes.keys() & {"grid_mapping", "crs"}}
@@ -138,6 +143,7 @@ def _decoded_attributes(array: xarray.DataArray) -> dict[str, Any]:
     is_unpacked = any(name in encoding for name in (*_PACKING, "scales"))
     for name in _PACKING if is_unpacked else ():
         attributes.pop(name, None)
+    correction = _restate(array, attributes, origin) if origin else {}
     for name in _RANGE:
         limits = np.asarray(attributes.get(name, ""))
         if limits.dtype.kind not in "iu" or array.dtype.kind != "f" or _is_packed(attributes):
@@ -148,7 +154,27 @@ def _decoded_attributes(array: xarray.DataArray) -> dict[str, Any]:
         if "dtype" in encoding and scale > 0 and "_Unsigned" not in encoding:
             slack = {"valid_min": -0.5, "valid_max": 0.5}.get(name, np.array([-0.5, 0.5]))
             attributes[name] = (limits + slack) * scale + offset
-    return attributes
+    return attributes | correction
+
+
+def _restate(array: xarray.DataArray, attributes: dict[str, Any], origin: Origin) -> dict[str, Any]:
+    """Give `attributes` their meaning in CF's terms.
+
+    Where xarray has unpacked the values by CF's rule, returns the scale and offset that mend them.
+    """
+    applied = {name: array.encoding[name] for name in _PACKING if name in array.encoding}
+    stored = np.dtype(array.encoding.get("dtype", array.dtype))
+    if stored.kind not in "iu" and not _is_packed(attributes):
+        return {}  # arithmetic has left no trace of the stored numbers
+    name = str(array.name or attributes.get("long_name", ""))
+    meant = restated_packing(name, as_attributes(attributes | applied), stored, origin)
+    if not applied:
+        attributes |= meant
+        return {}
+    factor = meant.pop("scale_factor") / float(applied.get("scale_factor", 1))
+    shift = meant.pop("add_offset") - factor * float(applied.get("add_offset", 0))
+    attributes |= meant
+    return {"scale_factor": factor, "add_offset": shift}
 
 
 def _is_packed(attributes: dict[str, Any]) -> bool:

@@ -25,6 +25,8 @@ from refgrid.read.cf.dataset import Attributes, Dataset, Dimension
 from refgrid.read.files import confine
 from refgrid.read.files.digest import content_digest
 from refgrid.read.files.locations import Location, is_archive
+from refgrid.read.products.modis_granule import Origin, origin_of
+from refgrid.read.products.modis_rules import restated_packing
 
 # These build Python objects, and pickle runs whatever code a chunk holds.
 _OBJECT_CODECS = {"pickle", "msgpack2", "json2", "vlen-array"}
@@ -58,10 +60,11 @@ class ZarrDataset(Dataset):
             self.variables = {}
             for path, node in nodes.items():
                 if node.array:
-                    place = _place(path, nodes)
                     name = path or self.main or ""
+                    stated = _place(path, nodes) | node.attributes
+                    origin = origin_of(self.attributes.values | stated, location.name)
                     self.variables[name] = _ZarrVariable(
-                        name, node, place, StorePath(store, path), self._cache, confined
+                        name, node, stated, origin, StorePath(store, path), self._cache, confined
                     )
         except BaseException:
             self.files.close()
@@ -88,8 +91,9 @@ class ZarrDataset(Dataset):
 
 class _ZarrVariable(BlockVariable):
     def __init__(
-        self, path: str, node: Node, place: Json, at: StorePath, cache: BlockCache, confined: bool
-    ) -> None:
+        self, path: str, node: Node, stated: Json, origin: Origin | None, at: StorePath,
+        cache: BlockCache, confined: bool,
+    ) -> None:  # fmt: skip
         assert node.array is not None
         self._metadata, self._at, self._confined = node.array, at, confined
         try:
@@ -104,9 +108,11 @@ class _ZarrVariable(BlockVariable):
         except (KeyError, TypeError, ValueError) as error:
             raise InputError(f"the shape of {path} cannot be read. {DAMAGED}") from error
         dtype = _dtype(node.array.get("dtype") or node.array.get("data_type"))
-        attributes = place | node.attributes
+        attributes = dict(stated)
         if dtype.kind in "iuf":
             attributes["_FillValue"] = _fill(node)
+            if origin and len(shape) > 1:
+                attributes |= restated_packing(path, as_attributes(stated), dtype, origin)
         super().__init__(path, dimensions, dtype, attributes, cache)
 
     def chunk_starts(self, axis: int) -> Sequence[int]:

@@ -75,6 +75,15 @@ def restate(name: str, stated: Mapping[str, Any], dtype: np.dtype[Any], origin: 
     return Restated(Attributes(values), names, is_classes and "flag_masks" not in values)
 
 
+def restated_packing(
+    name: str, stated: Mapping[str, Any], dtype: np.dtype[Any], origin: Origin
+) -> dict[str, Any]:
+    """Of `restate`, only the scale, offset, range and units."""
+    restated = restate(name, stated, dtype, origin).attributes.values
+    wanted = ("scale_factor", "add_offset", "valid_range", "units")
+    return {key: restated[key] for key in wanted if key in restated}
+
+
 def restated_units(name: str, units: str, scale: float, origin: Origin) -> str:
     """The unit of a variable once it is multiplied by `scale`. Empty if it has none."""
     is_fraction = origin.family == _LEAF_AREA and "fpar" in name.lower() and scale < 1
