@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pytest
 import rasterio
+import rasterio.shutil
 from rasterio.enums import ColorInterp
 
 from tests.support.netcdf_files import axes, write_netcdf
@@ -76,6 +77,19 @@ def test_a_scale_left_on_scaled_values(cli, mean, tmp_path, stored, said):
     assert ("--scale 1 --offset 0" in cli("ingest", path, "--layer", "v").err) == said
     cli("ingest", path, "--layer", "v", "--scale", 1, "--offset", 0, "--replace")
     assert mean() == pytest.approx(np.mean(stored))
+
+
+@pytest.mark.parametrize("name", ["MOD13A2.A2021225.h11v06.061.tif", "tile.tif"])
+def test_a_mosaic_of_modis_tiles_is_divided_or_spoken_of(cli, mean, tmp_path, name):
+    tile = raster(tmp_path / name, np.int16([[2000, 6000]] * 2))
+    with rasterio.open(tile, "r+") as file:
+        file.scales = [10000]
+    rasterio.shutil.copy(tile, tmp_path / "mosaic.vrt", driver="VRT")
+    said = cli("ingest", tmp_path / "mosaic.vrt", "--layer", "v").err
+    assert ("--scale 0.0001 --replace" in said) == (name == "tile.tif")
+    if name == "tile.tif":
+        cli("ingest", tmp_path / "mosaic.vrt", "--layer", "v", "--scale", 0.0001, "--replace")
+    assert mean() == pytest.approx(0.4)
 
 
 def test_the_first_empty_steps_are_named(cli, mean, tmp_path):

@@ -31,6 +31,7 @@ _DIRECTION_NAME = re.compile(
 )
 _DECIBEL_NAME = re.compile(r"[-_. ]db($|[-_. ])", re.I)
 BAND_FILE = re.compile(r"(?<![a-z\d])(B\d{1,2}A?|QA|SCL|TCI|Fmask)(?![a-z\d])", re.I)
+_MODIS_DIVISOR = 10_000
 _JPEG_NOISE = 40  # of 255, beside a sharp edge
 _HIGHEST_CLASS, _MOST_CLASSES, _FEWEST_PIXELS = 9999, 64, 400
 
@@ -52,6 +53,7 @@ def findings(scene: SceneKey, counts: PixelCounts, image: Image, is_first: bool)
     found += [*_impossible(band, low, high), *_not_linear(scene, low, high)]
     found += [*_scaled_twice(band, low, high), *_band_for_index(scene, high)]
     if not any(finding.kind == "impossible" for finding in found):
+        found += _scaled_by_divisor(band, low, high)
         found += _undeclared_fill(image, band, low, high, is_first)
     is_paletted = bool(band.colours or band.class_names)
     if is_paletted or (is_first and _may_be_classes(band, low, high) and _is_patchy(image, band)):
@@ -108,6 +110,18 @@ def _scaled_twice(band: Band, low: float, high: float) -> Iterator[Finding]:
             f"holds numbers from {stored[0]:.4g} to {stored[1]:.4g}, which look like physical "
             f"values, yet they are multiplied by {scale:g}. If they are scaled already, add "
             "--scale 1 --offset 0 --replace.",
+        )
+
+
+def _scaled_by_divisor(band: Band, low: float, high: float) -> Iterator[Finding]:
+    """A copy of a MODIS band may keep its scale, and lose all that tells of MODIS."""
+    scale = band.reading.get("scale")
+    if scale == _MODIS_DIVISOR and max(-low, high) > 100 * scale and not band.units:
+        yield Finding(
+            "impossible",
+            f"is multiplied by its scale of {scale:g}, which gives values from {low:.6g} to "
+            f"{high:.6g}. MODIS means that as a divisor: if it is a copy of such a band, add "
+            f"--scale {1 / scale:g} --replace.",
         )
 
 

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
+from pathlib import PurePath
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from refgrid.read.cf.dataset import Attributes
 from refgrid.read.dated_names import date_in_name
 from refgrid.read.decoding import ANY_VALUE, FILL_NAMES, valid_range
 from refgrid.read.files.locations import Location
-from refgrid.read.products.modis_granule import origin_of
+from refgrid.read.products.modis_granule import Origin, origin_of
 from refgrid.read.products.modis_rules import restate
 from refgrid.read.readers import identify
 from refgrid.read.sampling import spread_windows
@@ -43,7 +44,7 @@ def stated_values(dataset: Any, index: int, file_name: str) -> Stated:
     at = index - 1
     dtype = np.dtype(dataset.dtypes[at].replace("_int16", "64"))
     tags = _band_tags(dataset, index)
-    origin = origin_of(dataset.tags() | tags, file_name)
+    origin = origin_of(dataset.tags() | tags, file_name) or _origin_of_sources(dataset)
     unsigned = dtype.kind == "i" and Attributes(tags).text("_unsigned").lower() == "true"
     # Programs that compute new values keep the old tags. Floats, or another type, give that away.
     is_packed = dtype.kind in "iu"
@@ -104,6 +105,12 @@ def is_lossy(dataset: Any) -> bool:
     if reversibility := structure.get("COMPRESSION_REVERSIBILITY"):
         return bool(reversibility.startswith("LOSSY"))
     return dataset.driver == "JPEG" or "JPEG" in structure.get("COMPRESSION", "").split()
+
+
+def _origin_of_sources(dataset: Any) -> Origin | None:
+    """gdalbuildvrt keeps its sources' scale, but not the tags that say how it is meant."""
+    sources = dataset.files[1:] if dataset.driver == "VRT" and max(dataset.scales) > 1 else ()
+    return next(filter(None, (origin_of({}, PurePath(file).name) for file in sources)), None)
 
 
 def _band_tags(dataset: Any, index: int) -> dict[str, Any]:
