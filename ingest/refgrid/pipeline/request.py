@@ -1,7 +1,7 @@
 """What one call asks of each input: the steps that are the same here and on a Dask worker."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 from datetime import datetime
 from functools import cache
 from pathlib import Path
@@ -14,6 +14,7 @@ from refgrid.georeference.choose import choose_placement
 from refgrid.model.layer import Layer
 from refgrid.model.new_scene import Identity, SceneKey, WeighedScene
 from refgrid.model.options import UNRECORDED, IngestOptions
+from refgrid.model.scene import Product
 from refgrid.pipeline.pixel_report import account
 from refgrid.pipeline.solar_time import layer_time
 from refgrid.pipeline.weighing import PixelCounts, Weighing
@@ -200,11 +201,18 @@ class Request:
                         options=self._recorded,
                         dating=dating,
                         observed=observed,
-                        product=source.product,
+                        product=_with_own_pass(source.product, image),
                         former=tuple(Identity(k.digest or digest, k.band, k.step) for k in former),
                     )
                 )
             yield index, image, tuple(keys)
+
+
+def _with_own_pass(product: Product | None, image: Image) -> Product | None:
+    """A granule's steps, such as the orbits of MCD19, were not seen on one pass."""
+    if product and product.overpass and image.step and image.time:
+        return replace(product, overpass=f"{product.overpass} {image.time:%Y-%m-%dT%H:%M}")
+    return product
 
 
 def _recorded_options(options: IngestOptions, time: datetime | None) -> dict[str, Any]:

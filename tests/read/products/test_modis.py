@@ -181,6 +181,18 @@ def test_each_orbit_of_mcd19_is_a_step(tmp_path):
     assert found == [(times[0], 0), (times[1], pytest.approx(0.1))]
 
 
+def test_each_orbit_of_a_granule_is_a_pass_of_its_own(db, sql, tmp_path):
+    depths = np.array([100, 200, 700])[:, None, None] * np.ones((4, 4))
+    fields = {
+        "Optical_Depth_055": field(depths, "int16", ("Orbits", "YDim", "XDim"), **scaled(0.001))
+    }
+    stamps = "20212251040T  20212251220T  20212251350A  "
+    db.ingest(write_tile(tmp_path / f"MCD19A2.{TILE}.hdf", fields, Orbit_time_stamp=stamps), "aod")
+    assert db.layer("aod").once_per_pass
+    assert sql("SELECT sum(sum_w) FROM refgrid.aod_cells")[0][0] == pytest.approx(48)
+    assert len({scene.overpass for scene in db.scenes()}) == 3
+
+
 def test_mcd43_stands_for_the_ninth_of_its_days(tmp_path):
     core = 'OBJECT = RANGEBEGINNINGDATE\n VALUE = "2021-08-05"\nEND_OBJECT = RANGEBEGINNINGDATE\n'
     for product, day in (("MCD43A4", 13), ("MOD13A2", 5)):
