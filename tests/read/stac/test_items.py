@@ -184,6 +184,14 @@ def test_a_confined_item_stays_in_its_folder(db, red, web, tmp_path, way):
     db.ingest(path, "red").raise_for_failures()
 
 
+def test_the_assets_of_an_item_that_broke_off_are_not_taken_as_loose_files(db, red, tmp_path):
+    path = write_item(tmp_path / "in")
+    path.write_text(path.read_text()[:-40])
+    report = db.ingest(tmp_path / "in", "red")
+    assert not report.scenes
+    assert [f"{path.name} cannot be read as JSON" in one.error for one in report.failures] == [True]
+
+
 def test_the_planetary_computer_signs_with_its_own_library(web, tmp_path, monkeypatch):
     (tmp_path / "account").mkdir()
     save(

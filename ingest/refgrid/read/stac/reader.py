@@ -48,7 +48,14 @@ def _gather(folder: Listing) -> Iterator[Location]:
     for name in folder.files:
         if name.lower().endswith(_SUFFIXES) and not is_hidden(name):
             file = folder.join(name)
-            for item in items.items_in(_document(file, _stamp(file)), Origin(file)):
+            try:
+                document = _document(file, _stamp(file))
+            except InputError as error:
+                # As loose files, its assets would be averaged together, unscaled.
+                images = map(folder.join, filter(is_image, folder.files))
+                yield Location.of(file).read_by("stac", members=(file, *images), fault=str(error))
+                continue
+            for item in items.items_in(document, Origin(file)):
                 yield replace(item.as_input(), members=(file, *_members(item, folder)))
 
 
@@ -62,11 +69,15 @@ def _stamp(file: str) -> object:
 
 @lru_cache(1024)
 def _document(file: str, _stamp: object) -> Json:
-    """Empty for other JSON, which may be vast."""
-    with suppress(InputError):
+    """Empty for other JSON, which may be vast. Raises for an item that cannot be read."""
+    head = b""
+    try:
         head = vsi.first_bytes(Location.of(file).gdal_path).replace(b"\0", b"")
         if b"stac" in head or b'"assets"' in head or vsi.is_virtual(file) or _is_small(file):
             return items.as_object(read_json(file, True, items.LARGEST))
+    except InputError:
+        if b'"stac_version"' in head and b'"Feature"' in head:
+            raise
     return {}
 
 
