@@ -14,7 +14,7 @@ from refgrid.core.logs import get_logger, muted
 from refgrid.model.options import ReadOptions
 from refgrid.model.scene import Product
 from refgrid.read.files import mounts, vsi
-from refgrid.read.files.archives import UNREAD_ARCHIVE, root_by_content
+from refgrid.read.files.archives import UNREAD_ARCHIVE
 from refgrid.read.files.listing import (
     Lister,
     Listing,
@@ -272,7 +272,7 @@ class _Finder:
 
     def _misnamed_archive(self, file: str) -> list[Location]:
         """The inputs in it. The Climate Data Store sends a zip under any name, even data.nc."""
-        root = root_by_content(file)
+        root = vsi.root_by_content(file)
         found = self._members(root, "", depth=1) if root else ()
         return [Location.of(file).failing(one.fault) if one.fault else one for one in found]
 

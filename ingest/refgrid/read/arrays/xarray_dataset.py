@@ -4,7 +4,6 @@ import sys
 from collections.abc import Sequence
 from contextlib import suppress
 from itertools import accumulate
-from pathlib import PurePath
 from typing import Any
 
 import cftime
@@ -17,6 +16,7 @@ from refgrid.model.options import ReadOptions
 from refgrid.read.arrays.blocks import BlockCache, BlockVariable, as_attributes
 from refgrid.read.arrays.xarray_place import Lattice, crs_of, rotated_lattice, with_centres
 from refgrid.read.cf.dataset import Attributes, Dataset, Dimension
+from refgrid.read.files.locations import Location
 from refgrid.read.products.modis_granule import Origin, origin_of
 from refgrid.read.products.modis_rules import restated_packing
 
@@ -65,7 +65,7 @@ class XarrayDataset(Dataset):
         for name, coordinate in given.coords.items():
             self._add(str(name), coordinate, _decoded_attributes(coordinate))
         for name, array in arrays.items():
-            source = PurePath(str(array.encoding.get("source", ""))).name
+            source = Location.of(str(array.encoding.get("source", ""))).name
             origin = origin_of(self.attributes.values | as_attributes(array.attrs), source)
             attributes = _decoded_attributes(array, origin)
             attributes["coordinates"] = " ".join(

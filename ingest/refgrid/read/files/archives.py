@@ -10,8 +10,7 @@ import threading
 import zipfile
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from pathlib import Path
+from contextlib import contextmanager
 from typing import IO, Any, NamedTuple
 
 from refgrid.core.errors import InputError
@@ -116,18 +115,6 @@ class Archive:
             yield from self.chunks(name)
             yield bytes(-member.size % tarfile.BLOCKSIZE)
         yield bytes(2 * tarfile.BLOCKSIZE)
-
-
-def root_by_content(file: str) -> str | None:
-    """GDAL's path of the root of a local zip or tar file, whatever its name. Else None."""
-    path = Path(file).absolute()
-    with suppress(OSError):
-        if path.is_file():
-            with path.open("rb") as stream:
-                head = stream.read(tarfile.BLOCKSIZE)
-            if (is_zip := head.startswith(b"PK\3\4")) or head[257:262] == b"ustar":
-                return f"/vsi{'zip' if is_zip else 'tar'}/{{{path}}}/"
-    return None
 
 
 def unpacked(file: IO[bytes]) -> Iterator[bytes]:

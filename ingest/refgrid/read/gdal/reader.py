@@ -30,14 +30,14 @@ def _open(location: Location, path: str, options: ReadOptions) -> FileSource:
     try:
         return RasterImage(location, path, options)
     except InputError as error:
-        if UNREAD_ARCHIVE.search(location.name):
-            raise InputError("only zip, tar and tar.gz archives are read. Unpack it.") from error
-        if cause := _likely_cause(path):
+        if cause := _likely_cause(location.name, path):
             raise InputError(cause) from error
         raise
 
 
-def _likely_cause(path: str) -> str | None:
+def _likely_cause(name: str, path: str) -> str | None:
+    if UNREAD_ARCHIVE.search(name):
+        return "only zip, tar and tar.gz archives are read. Unpack it."
     head = vsi.first_bytes(path)
     if head.lstrip().lower().startswith((b"<!doctype html", b"<html")):
         return "it is a web page, perhaps one that asks for a login. Download it again."

@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
-from pathlib import PurePath
 from typing import Any
 
 import numpy as np
@@ -110,7 +109,7 @@ def is_lossy(dataset: Any) -> bool:
 def _origin_of_sources(dataset: Any) -> Origin | None:
     """gdalbuildvrt keeps its sources' scale, but not the tags that say how it is meant."""
     sources = dataset.files[1:] if dataset.driver == "VRT" and max(dataset.scales) > 1 else ()
-    return next(filter(None, (origin_of({}, PurePath(file).name) for file in sources)), None)
+    return next(filter(None, (origin_of({}, Location.of(file).name) for file in sources)), None)
 
 
 def _band_tags(dataset: Any, index: int) -> dict[str, Any]:
